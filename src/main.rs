@@ -1,0 +1,3 @@
+//! The `onceflow` binary.
+
+fn main() {}
