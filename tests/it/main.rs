@@ -1,0 +1,6 @@
+//! Integration tests, on a real Kafka and a real Postgres. `make test` starts both.
+//!
+//! They share one binary because each would otherwise link DataFusion again.
+
+mod harness;
+mod support;
