@@ -17,6 +17,7 @@ test:
 	scripts/install test
 	cargo test --locked --no-run
 	scripts/with-services cargo test --locked --no-fail-fast -- $(ARGS)
+	$(if $(ARGS),,cargo run --locked --quiet --example chaos -- --duration 30s)
 
 lint:
 	scripts/install test
@@ -28,3 +29,15 @@ demo:
 	scripts/install services
 	cargo build --locked
 	scripts/with-services scripts/demo
+
+bench:
+	scripts/install bench
+	cargo build --locked --release --bins --example bench
+	scripts/with-services --bench cargo run --locked --release --quiet --example bench -- $(ARGS)
+
+# PROFILE=release attacks an optimised build.
+PROFILE = dev
+chaos:
+	env -u KAFKA_BROKERS -u DATABASE_URL scripts/install services
+	cargo build --locked --profile $(PROFILE) --bins --example chaos
+	cargo run --locked --profile $(PROFILE) --quiet --example chaos -- $(ARGS)

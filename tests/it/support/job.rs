@@ -48,7 +48,8 @@ fn command(program: &Path) -> Command {
     command
 }
 
-fn build_folder() -> PathBuf {
+/// Where cargo put this profile's binaries.
+pub fn build_folder() -> PathBuf {
     let this = std::env::current_exe().expect("the path of this program");
     this.ancestors()
         .nth(2)

@@ -17,7 +17,7 @@ use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 pub use database::{Database, OpenTransaction, through_port};
-pub use job::{JobFile, QUICK_SESSION, example, onceflow, test_job};
+pub use job::{JobFile, QUICK_SESSION, build_folder, example, onceflow, test_job};
 pub use process::{Finished, Launch, Process, Signal};
 pub use producer::{Producer, Record};
 pub use proxy::Proxy;
