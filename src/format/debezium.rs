@@ -10,9 +10,8 @@ const UNAVAILABLE: &str = "__debezium_unavailable_value";
 
 /// What a change event asks for.
 pub(super) enum Event<'a> {
-    /// An insert, an update or a row of a snapshot. `before` may be null.
+    /// An insert, an update or a row of a snapshot.
     Upsert {
-        before: Datum<'a>,
         after: Datum<'a>,
     },
     Delete {
@@ -49,7 +48,7 @@ pub(super) fn open(datum: Datum<'_>) -> Result<(Event<'_>, bool), String> {
                     *value = old.clone();
                 }
             }
-            Event::Upsert { before, after }
+            Event::Upsert { after }
         }
         Some("d") => Event::Delete { before },
         Some("m") => Event::Notice,

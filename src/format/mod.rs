@@ -10,8 +10,12 @@ mod convert;
 mod csv;
 mod datum;
 mod debezium;
+mod decoding;
+mod deserialize;
 mod error;
 mod file;
+#[cfg(feature = "sql")]
+mod infer;
 mod json;
 mod logical;
 mod number;
@@ -21,13 +25,20 @@ mod registry;
 mod rows;
 mod settings;
 mod shorthand;
+#[cfg(test)]
+mod tests;
 mod time;
+mod typed;
 mod types;
 
 pub(crate) use column::{Column, Columns};
 pub(crate) use datum::Datum;
+pub(crate) use decoding::Decoding;
 pub(crate) use error::DecodeError;
 pub(crate) use file::{FileRecord, read_file};
-pub(crate) use rows::{Decoded, Decoding, RowDecoder};
-pub(crate) use settings::Format;
+#[cfg(feature = "sql")]
+pub(crate) use infer::{Inferred, Sample, infer};
+pub(crate) use rows::{Decoded, RowDecoder};
+pub(crate) use settings::{Envelope, Format, Header, Kind, Options, RegistrySettings, Tombstones};
+pub(crate) use typed::Typed;
 pub(crate) use types::ColumnType;

@@ -255,7 +255,7 @@ fn authorities(settings: &RegistrySettings) -> Result<RootCerts, String> {
 
 /// Schemas by id. An id never changes its meaning, so entries are only added, and are read without a lock.
 pub(super) struct Cache<T> {
-    buckets: [Link<T>; 64],
+    buckets: Box<[Link<T>; 64]>,
     /// How many there are. It is held while fetching, so that threads do not all ask for the same schema.
     count: Mutex<usize>,
 }
@@ -271,7 +271,7 @@ struct Entry<T> {
 impl<T> Cache<T> {
     pub(super) fn new() -> Self {
         Self {
-            buckets: std::array::from_fn(|_| OnceLock::new()),
+            buckets: Box::new(std::array::from_fn(|_| OnceLock::new())),
             count: Mutex::new(0),
         }
     }

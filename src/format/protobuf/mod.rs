@@ -12,16 +12,13 @@ use super::{Datum, Format};
 
 pub(super) enum Protobuf {
     Local(MessageDescriptor),
-    Registered(Registry, Box<Cache<FileDescriptor>>),
+    Registered(Registry, Cache<FileDescriptor>),
 }
 
 impl Protobuf {
     pub(super) fn new(format: &Format) -> Result<Self, String> {
         match (&format.registry, &format.schema) {
-            (Some(settings), None) => Ok(Self::Registered(
-                Registry::new(settings)?,
-                Cache::new().into(),
-            )),
+            (Some(settings), None) => Ok(Self::Registered(Registry::new(settings)?, Cache::new())),
             (None, Some(path)) => compile::local(path, format.message.as_deref())
                 .map(Self::Local)
                 .map_err(|reason| {
