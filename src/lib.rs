@@ -1,4 +1,22 @@
 //! Kafka in, Postgres out, every record counted once.
 
-#[allow(dead_code, unused_imports)]
+#![allow(dead_code, unused_imports)]
+
+mod bytes;
+mod engine;
+mod error;
 mod format;
+mod kafka;
+mod ledger;
+mod record;
+mod settings;
+mod sink;
+mod state;
+mod time;
+
+pub use engine::{OnError, Start};
+pub use error::{Error, ErrorKind, Result};
+pub use record::{OffsetRange, Record};
+pub use settings::Offsets;
+pub use sink::BoxError;
+pub use time::Timestamp;
