@@ -6,17 +6,24 @@ mod bytes;
 mod engine;
 mod error;
 mod format;
+mod job;
 mod kafka;
 mod ledger;
 mod record;
 mod settings;
 mod sink;
 mod state;
+mod stream;
 mod time;
 
 pub use engine::{OnError, Start};
 pub use error::{Error, ErrorKind, Result};
+pub use job::Job;
 pub use record::{OffsetRange, Record};
 pub use settings::Offsets;
 pub use sink::BoxError;
+pub use sqlx;
+pub use stream::{
+    Batch, Envelope, Key, Received, Source, State, StateSpec, Stored, Stream, Table, Topics, Values, WithMetadata,
+};
 pub use time::Timestamp;

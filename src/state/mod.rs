@@ -4,6 +4,7 @@
 //! work the same for all of them.
 
 mod blob;
+pub(crate) mod codec;
 mod shard;
 mod store;
 mod table;
