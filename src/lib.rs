@@ -26,4 +26,5 @@ pub use sqlx;
 pub use stream::{
     Batch, Envelope, Key, Received, Source, State, StateSpec, Stored, Stream, Table, Topics, Values, WithMetadata,
 };
+pub use stream::{Change, Format, Schema};
 pub use time::Timestamp;

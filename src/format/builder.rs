@@ -4,13 +4,13 @@ use std::mem::{replace, take};
 use std::sync::Arc;
 
 use arrow::array::{
-    ArrayRef, ArrowPrimitiveType, BinaryArray, BooleanArray, ListArray, NullBufferBuilder,
-    PrimitiveArray, StringArray, StructArray,
+    ArrayRef, ArrowPrimitiveType, BinaryArray, BooleanArray, ListArray, NullBufferBuilder, PrimitiveArray, StringArray,
+    StructArray,
 };
 use arrow::buffer::{NullBuffer, OffsetBuffer};
 use arrow::datatypes::{
-    DataType, Date32Type, Decimal128Type, Float32Type, Float64Type, Int16Type, Int32Type,
-    Int64Type, Time64MicrosecondType, TimestampMicrosecondType,
+    DataType, Date32Type, Decimal128Type, Float32Type, Float64Type, Int16Type, Int32Type, Int64Type,
+    Time64MicrosecondType, TimestampMicrosecondType,
 };
 
 use super::convert::{self, Dialect};
@@ -111,12 +111,7 @@ impl Builder {
                 Values::Record(fields.iter().map(member).collect())
             }
         };
-        Self {
-            kind: kind.clone(),
-            time: time.clone(),
-            values,
-            nulls: NullBufferBuilder::new(0),
-        }
+        Self { kind: kind.clone(), time: time.clone(), values, nulls: NullBufferBuilder::new(0) }
     }
 
     /// Appends a whole number, if that takes no conversion.
@@ -124,9 +119,7 @@ impl Builder {
     pub(super) fn try_int(&mut self, number: i64) -> bool {
         match (&mut self.values, &self.kind) {
             (Values::I64(values), ColumnType::BigInt) => values.push(number),
-            (Values::I32(values), ColumnType::Int) if i32::try_from(number).is_ok() => {
-                values.push(number as i32)
-            }
+            (Values::I32(values), ColumnType::Int) if i32::try_from(number).is_ok() => values.push(number as i32),
             _ => return false,
         }
         self.nulls.append_non_null();
@@ -155,23 +148,14 @@ impl Builder {
             return Ok(());
         }
         let kind = &self.kind;
-        let refuse = |reason: &str| {
-            Refusal::Value(format!(
-                "cannot read {} as {kind}: {reason}",
-                datum.describe()
-            ))
-        };
+        let refuse = |reason: &str| Refusal::Value(format!("cannot read {} as {kind}: {reason}", datum.describe()));
         match (&mut self.values, kind) {
             (Values::Bool(values), _) => values.push(convert::boolean(datum).map_err(refuse)?),
             (Values::I16(values), _) => values.push(convert::integer(datum).map_err(refuse)?),
             (Values::I32(values), T::Date) => values.push(self.time.date(datum).map_err(refuse)?),
             (Values::I32(values), _) => values.push(convert::integer(datum).map_err(refuse)?),
-            (Values::I64(values), T::TimestampTz) => {
-                values.push(self.time.timestamptz(datum).map_err(refuse)?)
-            }
-            (Values::I64(values), T::Timestamp) => {
-                values.push(self.time.timestamp(datum).map_err(refuse)?)
-            }
+            (Values::I64(values), T::TimestampTz) => values.push(self.time.timestamptz(datum).map_err(refuse)?),
+            (Values::I64(values), T::Timestamp) => values.push(self.time.timestamp(datum).map_err(refuse)?),
             (Values::I64(values), T::Time) => values.push(self.time.time(datum).map_err(refuse)?),
             (Values::I64(values), _) => values.push(convert::integer(datum).map_err(refuse)?),
             (Values::I128(values), T::Numeric { precision, scale }) => {
@@ -186,13 +170,9 @@ impl Builder {
             }
             (Values::List(..) | Values::Record(_), _) if datum.as_text().is_some() => {
                 return match json::parse(&datum.to_text(), dialect.max_depth) {
-                    Ok(parsed @ (Datum::List(_) | Datum::Record(_))) => self.push(
-                        &parsed,
-                        Dialect {
-                            quotes_json: false,
-                            ..dialect
-                        },
-                    ),
+                    Ok(parsed @ (Datum::List(_) | Datum::Record(_))) => {
+                        self.push(&parsed, Dialect { quotes_json: false, ..dialect })
+                    }
                     _ => Err(refuse("expected a JSON array or object")),
                 };
             }
@@ -208,16 +188,9 @@ impl Builder {
                 ends.push(builder.nulls.len())?;
             }
             (Values::Record(members), _) => {
-                for Member {
-                    name,
-                    path,
-                    builder,
-                } in members
-                {
-                    let pushed = datum
-                        .find(path)
-                        .map_err(Refusal::Value)
-                        .and_then(|field| builder.push(field, dialect));
+                for Member { name, path, builder } in members {
+                    let pushed =
+                        datum.find(path).map_err(Refusal::Value).and_then(|field| builder.push(field, dialect));
                     pushed.map_err(|refusal| refusal.within(|| format!("field {name:?}")))?;
                 }
             }
@@ -235,12 +208,8 @@ impl Builder {
             Values::I128(values) => values.push(0),
             Values::F32(values) => values.push(0.0),
             Values::F64(values) => values.push(0.0),
-            Values::Bytes(Ends(ends), _) | Values::List(Ends(ends), _) => {
-                ends.push(ends[ends.len() - 1])
-            }
-            Values::Record(members) => members
-                .iter_mut()
-                .for_each(|member| member.builder.push_null()),
+            Values::Bytes(Ends(ends), _) | Values::List(Ends(ends), _) => ends.push(ends[ends.len() - 1]),
+            Values::Record(members) => members.iter_mut().for_each(|member| member.builder.push_null()),
         }
         self.nulls.append_null();
     }
@@ -257,9 +226,7 @@ impl Builder {
             Values::F64(values) => values.truncate(rows),
             Values::Bytes(ends, bytes) => bytes.truncate(ends.truncate(rows)),
             Values::List(ends, builder) => builder.truncate(ends.truncate(rows)),
-            Values::Record(members) => members
-                .iter_mut()
-                .for_each(|member| member.builder.truncate(rows)),
+            Values::Record(members) => members.iter_mut().for_each(|member| member.builder.truncate(rows)),
         }
         self.nulls.truncate(rows);
     }
@@ -271,13 +238,9 @@ impl Builder {
         match (&mut self.values, &data_type) {
             (Values::Bool(values), _) => Arc::new(BooleanArray::new(take(values).into(), nulls)),
             (Values::I16(values), _) => primitive::<Int16Type>(values, nulls, data_type),
-            (Values::I32(values), DataType::Date32) => {
-                primitive::<Date32Type>(values, nulls, data_type)
-            }
+            (Values::I32(values), DataType::Date32) => primitive::<Date32Type>(values, nulls, data_type),
             (Values::I32(values), _) => primitive::<Int32Type>(values, nulls, data_type),
-            (Values::I64(values), DataType::Time64(_)) => {
-                primitive::<Time64MicrosecondType>(values, nulls, data_type)
-            }
+            (Values::I64(values), DataType::Time64(_)) => primitive::<Time64MicrosecondType>(values, nulls, data_type),
             (Values::I64(values), DataType::Timestamp(..)) => {
                 primitive::<TimestampMicrosecondType>(values, nulls, data_type)
             }
@@ -288,20 +251,12 @@ impl Builder {
             (Values::Bytes(ends, bytes), DataType::Binary) => {
                 Arc::new(BinaryArray::new(ends.finish(), renew(bytes).into(), nulls))
             }
-            (Values::Bytes(ends, bytes), _) => {
-                Arc::new(StringArray::new(ends.finish(), renew(bytes).into(), nulls))
+            (Values::Bytes(ends, bytes), _) => Arc::new(StringArray::new(ends.finish(), renew(bytes).into(), nulls)),
+            (Values::List(ends, builder), DataType::List(item)) => {
+                Arc::new(ListArray::new(item.clone(), ends.finish(), builder.finish(), nulls))
             }
-            (Values::List(ends, builder), DataType::List(item)) => Arc::new(ListArray::new(
-                item.clone(),
-                ends.finish(),
-                builder.finish(),
-                nulls,
-            )),
             (Values::Record(members), DataType::Struct(fields)) => {
-                let arrays = members
-                    .iter_mut()
-                    .map(|member| member.builder.finish())
-                    .collect();
+                let arrays = members.iter_mut().map(|member| member.builder.finish()).collect();
                 Arc::new(StructArray::new(fields.clone(), arrays, nulls))
             }
             (Values::List(..) | Values::Record(_), _) => {
@@ -311,20 +266,12 @@ impl Builder {
     }
 }
 
-fn append_bytes(
-    kind: &ColumnType,
-    datum: &Datum<'_>,
-    dialect: Dialect,
-    out: &mut Vec<u8>,
-) -> Result<(), &'static str> {
+fn append_bytes(kind: &ColumnType, datum: &Datum<'_>, dialect: Dialect, out: &mut Vec<u8>) -> Result<(), &'static str> {
     match kind {
         ColumnType::Bytea => out.extend_from_slice(&convert::bytes(datum)?),
-        ColumnType::Uuid => out.extend_from_slice(
-            convert::uuid(datum)?
-                .hyphenated()
-                .encode_lower(&mut [0; 36])
-                .as_bytes(),
-        ),
+        ColumnType::Uuid => {
+            out.extend_from_slice(convert::uuid(datum)?.hyphenated().encode_lower(&mut [0; 36]).as_bytes())
+        }
         ColumnType::Json | ColumnType::Jsonb => {
             let mut document = String::new();
             convert::document(datum, dialect, &mut document)?;
@@ -332,8 +279,7 @@ fn append_bytes(
         }
         _ => {
             let text = convert::text(datum, dialect.nul)?;
-            if matches!(kind, ColumnType::Varchar(length) if text.chars().count() > *length as usize)
-            {
+            if matches!(kind, ColumnType::Varchar(length) if text.chars().count() > *length as usize) {
                 return Err("it is too long; declare the column as text");
             }
             out.extend_from_slice(text.as_bytes());
@@ -345,10 +291,7 @@ fn append_bytes(
 /// Takes the values, and leaves room for as many again, since batches tend to be alike.
 fn renew<T>(values: &mut Vec<T>) -> Vec<T> {
     let room = values.len() + values.len() / 8;
-    replace(
-        values,
-        Vec::with_capacity(room.min((1 << 20) / size_of::<T>())),
-    )
+    replace(values, Vec::with_capacity(room.min((1 << 20) / size_of::<T>())))
 }
 
 fn primitive<T: ArrowPrimitiveType>(

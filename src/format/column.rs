@@ -35,12 +35,7 @@ pub(super) enum Part {
 
 impl Column {
     pub(crate) fn new(kind: ColumnType) -> Self {
-        Self {
-            kind,
-            path: None,
-            from: Part::Value,
-            time: TimeRules::default(),
-        }
+        Self { kind, path: None, from: Part::Value, time: TimeRules::default() }
     }
 
     pub(crate) fn kind(&self) -> &ColumnType {
@@ -85,10 +80,7 @@ struct Declaration {
 }
 
 #[derive(Deserialize, JsonSchema)]
-#[serde(
-    untagged,
-    expecting = "a path such as \"address.city\", or a list of field names"
-)]
+#[serde(untagged, expecting = "a path such as \"address.city\", or a list of field names")]
 enum FieldPath {
     Dotted(String),
     Steps(Vec<String>),
@@ -99,9 +91,9 @@ impl FieldPath {
         match self {
             Self::Steps(steps) => Ok(steps),
             Self::Dotted(path) if path == "." => Ok(Vec::new()),
-            Self::Dotted(path) if path.split('.').any(str::is_empty) => Err(format!(
-                "the path {path:?} has an empty step; write it like \"address.city\""
-            )),
+            Self::Dotted(path) if path.split('.').any(str::is_empty) => {
+                Err(format!("the path {path:?} has an empty step; write it like \"address.city\""))
+            }
             Self::Dotted(path) => Ok(path.split('.').map(str::to_owned).collect()),
         }
     }
@@ -139,24 +131,15 @@ impl TryFrom<Declaration> for Column {
             ColumnType::Date | ColumnType::Time | ColumnType::Timestamp | ColumnType::TimestampTz
         );
         if !temporal && time != TimeRules::default() {
-            return Err(format!(
-                "`epoch`, `zone` and `pattern` are for dates and times, not for {kind}"
-            ));
+            return Err(format!("`epoch`, `zone` and `pattern` are for dates and times, not for {kind}"));
         }
         if let Some(pattern) = &time.pattern
             && StrftimeItems::new(pattern).parse().is_err()
         {
-            return Err(format!(
-                "{pattern:?} is not a strftime pattern; write it like \"%d/%m/%Y %H:%M\""
-            ));
+            return Err(format!("{pattern:?} is not a strftime pattern; write it like \"%d/%m/%Y %H:%M\""));
         }
         let path = declared.path.map(FieldPath::into_steps).transpose()?;
-        Ok(Self {
-            kind,
-            path,
-            from: declared.from.unwrap_or_default(),
-            time,
-        })
+        Ok(Self { kind, path, from: declared.from.unwrap_or_default(), time })
     }
 }
 
@@ -189,24 +172,18 @@ impl Columns {
     }
 
     pub(crate) fn get(&self, name: &str) -> Option<&Column> {
-        self.iter()
-            .find(|(declared, _)| *declared == name)
-            .map(|(_, column)| column)
+        self.iter().find(|(declared, _)| *declared == name).map(|(_, column)| column)
     }
 
     /// `_key` as it is declared, or as text.
     pub(crate) fn key(&self) -> Column {
         let declared = self.get(KEY).cloned();
-        Column {
-            from: Part::Key,
-            ..declared.unwrap_or_else(|| Column::new(ColumnType::Text))
-        }
+        Column { from: Part::Key, ..declared.unwrap_or_else(|| Column::new(ColumnType::Text)) }
     }
 
     /// The columns that the record's value holds.
     pub(super) fn in_value(&self) -> impl Iterator<Item = (&str, &Column)> {
-        self.iter()
-            .filter(|(name, column)| *name != KEY && column.from == Part::Value)
+        self.iter().filter(|(name, column)| *name != KEY && column.from == Part::Value)
     }
 }
 

@@ -21,10 +21,7 @@ impl Csv {
     pub(super) fn new(format: &Format, columns: &Columns) -> Self {
         let names = format.fields.clone().unwrap_or_else(|| {
             let mut names = Vec::new();
-            for first in columns
-                .in_value()
-                .filter_map(|(name, column)| column.steps(name).into_iter().next())
-            {
+            for first in columns.in_value().filter_map(|(name, column)| column.steps(name).into_iter().next()) {
                 if !names.contains(&first) {
                     names.push(first);
                 }
@@ -58,30 +55,17 @@ impl Csv {
         }
         if self.skip_header
             && !self.names.is_empty()
-            && fields
-                .iter()
-                .zip(&self.names)
-                .all(|(field, name)| same_name(field, name))
+            && fields.iter().zip(&self.names).all(|(field, name)| same_name(field, name))
         {
             return Ok(None);
         }
         let values = fields.into_iter().map(|field| {
             let null = field.is_empty() || self.nulls.iter().any(|null| *null == field);
-            if null {
-                Datum::Null
-            } else {
-                Datum::Text(field)
-            }
+            if null { Datum::Null } else { Datum::Text(field) }
         });
         Ok(Some(match self.names.as_slice() {
             [] => Datum::List(values.collect()),
-            names => Datum::Record(
-                names
-                    .iter()
-                    .map(|name| Cow::Borrowed(name.as_str()))
-                    .zip(values)
-                    .collect(),
-            ),
+            names => Datum::Record(names.iter().map(|name| Cow::Borrowed(name.as_str())).zip(values).collect()),
         }))
     }
 }
@@ -89,38 +73,26 @@ impl Csv {
 /// Whether a heading names a field, whatever its case and its spacing: `Order ID` names `order_id`.
 pub(super) fn same_name(heading: &str, name: &str) -> bool {
     fn letters(text: &str) -> impl Iterator<Item = char> {
-        text.chars()
-            .filter(|c| !c.is_whitespace() && !matches!(c, '_' | '-'))
-            .flat_map(char::to_lowercase)
+        text.chars().filter(|c| !c.is_whitespace() && !matches!(c, '_' | '-')).flat_map(char::to_lowercase)
     }
     letters(heading).eq(letters(name))
 }
 
 /// Splits the first row off `text`. Space around a field is dropped unless it is inside quotes.
 pub(super) fn split_row(text: &str, delimiter: u8) -> Result<(Vec<Cow<'_, str>>, &str), String> {
-    let padding =
-        |c: char| c.is_whitespace() && !matches!(c, '\r' | '\n') && c != char::from(delimiter);
+    let padding = |c: char| c.is_whitespace() && !matches!(c, '\r' | '\n') && c != char::from(delimiter);
     let mut fields = Vec::new();
     let mut rest = text;
     loop {
         rest = rest.trim_start_matches(padding);
         if let Some(inside) = rest.strip_prefix('"') {
-            let end = closing_quote(inside).ok_or_else(|| {
-                format!(
-                    "the quote that opens field {} is never closed",
-                    fields.len() + 1
-                )
-            })?;
+            let end = closing_quote(inside)
+                .ok_or_else(|| format!("the quote that opens field {} is never closed", fields.len() + 1))?;
             let field = &inside[..end];
-            fields.push(if field.contains('"') {
-                field.replace("\"\"", "\"").into()
-            } else {
-                field.into()
-            });
+            fields.push(if field.contains('"') { field.replace("\"\"", "\"").into() } else { field.into() });
             rest = inside[end + 1..].trim_start_matches(padding);
         } else {
-            let end =
-                memchr::memchr3(delimiter, b'\r', b'\n', rest.as_bytes()).unwrap_or(rest.len());
+            let end = memchr::memchr3(delimiter, b'\r', b'\n', rest.as_bytes()).unwrap_or(rest.len());
             fields.push(rest[..end].trim_end_matches(padding).into());
             rest = &rest[end..];
         }

@@ -39,28 +39,19 @@ impl<'a> Datum<'a> {
         let Self::Record(fields) = self else {
             return None;
         };
-        fields
-            .iter()
-            .rev()
-            .find(|(field, _)| field == name)
-            .map(|(_, value)| value)
+        fields.iter().rev().find(|(field, _)| field == name).map(|(_, value)| value)
     }
 
     pub(super) fn get_mut(&mut self, name: &str) -> Option<&mut Self> {
         let Self::Record(fields) = self else {
             return None;
         };
-        fields
-            .iter_mut()
-            .rev()
-            .find(|(field, _)| field == name)
-            .map(|(_, value)| value)
+        fields.iter_mut().rev().find(|(field, _)| field == name).map(|(_, value)| value)
     }
 
     /// Moves a field out of a record. An absent one is null.
     pub(super) fn take(&mut self, name: &str) -> Self {
-        self.get_mut(name)
-            .map_or(Self::Null, |field| std::mem::replace(field, Self::Null))
+        self.get_mut(name).map_or(Self::Null, |field| std::mem::replace(field, Self::Null))
     }
 
     /// Follows `path` through nested records. What is absent is null.
@@ -134,9 +125,7 @@ impl<'a> Datum<'a> {
                 }
                 out.push('}');
             }
-            Self::Null | Self::Bool(_) | Self::Int(_) | Self::Number(_) => {
-                out.push_str(&self.to_text())
-            }
+            Self::Null | Self::Bool(_) | Self::Int(_) | Self::Number(_) => out.push_str(&self.to_text()),
             Self::Float(value) if value.is_finite() => out.push_str(&self.to_text()),
             Self::Double(value) if value.is_finite() => out.push_str(&self.to_text()),
             _ => write_string(&self.to_text(), out, nul),
@@ -148,9 +137,7 @@ impl<'a> Datum<'a> {
         match self {
             Self::Text(text) => test(text),
             Self::List(items) => items.iter().any(|item| item.any_text(test)),
-            Self::Record(fields) => fields
-                .iter()
-                .any(|(name, value)| test(name) || value.any_text(test)),
+            Self::Record(fields) => fields.iter().any(|(name, value)| test(name) || value.any_text(test)),
             _ => false,
         }
     }
@@ -169,10 +156,7 @@ impl<'a> Datum<'a> {
 
 /// Why the field `name` cannot be looked up in `found`.
 pub(super) fn no_fields(found: &Datum<'_>, name: &str) -> String {
-    format!(
-        "expected an object with the field {name:?}, found {}",
-        found.describe()
-    )
+    format!("expected an object with the field {name:?}, found {}", found.describe())
 }
 
 fn write_string(text: &str, out: &mut String, nul: &str) {
@@ -185,9 +169,7 @@ fn write_string(text: &str, out: &mut String, nul: &str) {
             '\r' => out.push_str("\\r"),
             '\t' => out.push_str("\\t"),
             '\0' => out.push_str(nul),
-            control if control < ' ' => {
-                write!(out, "\\u{:04x}", control as u32).expect("a String takes any write")
-            }
+            control if control < ' ' => write!(out, "\\u{:04x}", control as u32).expect("a String takes any write"),
             other => out.push(other),
         }
     }

@@ -61,13 +61,17 @@ pub(super) fn open(datum: Datum<'_>) -> Result<(Event<'_>, bool), String> {
 
 pub(super) fn is_unavailable(datum: &Datum<'_>) -> bool {
     match datum {
-        Datum::Text(text) => {
-            text == UNAVAILABLE || text == "X19kZWJleml1bV91bmF2YWlsYWJsZV92YWx1ZQ=="
-        }
+        Datum::Text(text) => text == UNAVAILABLE || text == "X19kZWJleml1bV91bmF2YWlsYWJsZV92YWx1ZQ==",
         Datum::Bytes(bytes) => **bytes == *UNAVAILABLE.as_bytes(),
         Datum::List(items) => matches!(items.as_slice(), [only] if is_unavailable(only)),
         _ => false,
     }
+}
+
+/// Whether a deleted row's value only fills a gap. Debezium puts "" in the NOT NULL columns that it was not told.
+pub(super) fn is_stand_in(datum: &Datum<'_>, column: &Column) -> bool {
+    let may_be_empty = matches!(column.kind(), ColumnType::Text | ColumnType::Varchar(_) | ColumnType::Bytea);
+    is_unavailable(datum) || (datum.as_text() == Some("") && !may_be_empty)
 }
 
 /// Why a row with a placeholder in it is refused.
@@ -89,19 +93,13 @@ pub(super) fn restore(
     };
     let restored = match (column.kind().innermost(), datum) {
         (_, Datum::List(items)) => {
-            let restored = items.iter().map(|item| {
-                Ok(restore(item, column, guide)?.or((*item == Datum::Null).then_some(Datum::Null)))
-            });
-            return Ok(restored
-                .collect::<Result<Option<_>, DecodeError>>()?
-                .map(Datum::List));
+            let restored = items
+                .iter()
+                .map(|item| Ok(restore(item, column, guide)?.or((*item == Datum::Null).then_some(Datum::Null))));
+            return Ok(restored.collect::<Result<Option<_>, DecodeError>>()?.map(Datum::List));
         }
-        (ColumnType::Date, Datum::Int(_)) if column.time.epoch.is_none() => {
-            Logical::Date.decode(datum)
-        }
-        (ColumnType::Numeric { .. } | ColumnType::Double, Datum::Record(_)) => {
-            Logical::VariableDecimal.decode(datum)
-        }
+        (ColumnType::Date, Datum::Int(_)) if column.time.epoch.is_none() => Logical::Date.decode(datum),
+        (ColumnType::Numeric { .. } | ColumnType::Double, Datum::Record(_)) => Logical::VariableDecimal.decode(datum),
         (ColumnType::Numeric { scale, .. }, Datum::Text(_)) => match decimals {
             Some(Decimals::Precise) => Logical::Decimal((*scale).into()).decode(datum),
             Some(Decimals::String) => Ok(None),
@@ -120,30 +118,20 @@ pub(super) fn restore(
 /// Gives the values in `datum` the meanings that a Connect schema names.
 fn apply_schema(schema: &Datum<'_>, datum: &mut Datum<'_>) -> Result<(), String> {
     let text = |name: &str| schema.get(name).and_then(Datum::as_text);
-    let scale = schema
-        .get("parameters")
-        .and_then(|parameters| parameters.get("scale")?.to_text().parse().ok());
+    let scale = schema.get("parameters").and_then(|parameters| parameters.get("scale")?.to_text().parse().ok());
     if let Some(logical) = text("name").and_then(|name| Logical::named(name, scale)) {
         return logical.apply(datum);
     }
     match (datum, schema.get("fields"), schema.get("items")) {
         (Datum::Record(values), Some(Datum::List(fields)), _) => {
             for (position, (name, value)) in values.iter_mut().enumerate() {
-                let describes =
-                    |field: &&Datum<'_>| field.get("field").and_then(Datum::as_text) == Some(name);
-                if let Some(field) = fields
-                    .get(position)
-                    .filter(describes)
-                    .or_else(|| fields.iter().find(describes))
-                {
-                    apply_schema(field, value)
-                        .map_err(|reason| format!("field {name:?}: {reason}"))?;
+                let describes = |field: &&Datum<'_>| field.get("field").and_then(Datum::as_text) == Some(name);
+                if let Some(field) = fields.get(position).filter(describes).or_else(|| fields.iter().find(describes)) {
+                    apply_schema(field, value).map_err(|reason| format!("field {name:?}: {reason}"))?;
                 }
             }
         }
-        (Datum::List(values), _, Some(items)) => values
-            .iter_mut()
-            .try_for_each(|value| apply_schema(items, value))?,
+        (Datum::List(values), _, Some(items)) => values.iter_mut().try_for_each(|value| apply_schema(items, value))?,
         (datum, ..) if text("type") == Some("bytes") => {
             if let Some(bytes) = datum.as_text().and_then(base64) {
                 *datum = Datum::Bytes(bytes.into());

@@ -15,10 +15,7 @@ pub(super) struct Habits {
     pub(super) debezium: bool,
 }
 
-pub(super) fn from_datum<T: DeserializeOwned>(
-    datum: &Datum<'_>,
-    habits: Habits,
-) -> Result<T, String> {
+pub(super) fn from_datum<T: DeserializeOwned>(datum: &Datum<'_>, habits: Habits) -> Result<T, String> {
     T::deserialize(Source { datum, habits }).map_err(|Mismatch(reason)| reason)
 }
 
@@ -70,27 +67,17 @@ impl<'a> Source<'a> {
             Datum::Int(number) => Some(i128::from(*number)),
             // The unit that it was sent in is gone, and any other would be a surprise.
             Datum::Date(_) | Datum::Time(_) | Datum::Instant(_) | Datum::Local(_) => {
-                return Err(self.refuse(
-                    "the schema makes it a date or a time; use a type such as chrono's, or String",
-                ));
+                return Err(self.refuse("the schema makes it a date or a time; use a type such as chrono's, or String"));
             }
             Datum::Bytes(_) => None,
             other => number::scaled(&other.to_text(), 0).ok(),
         };
         let number = number.and_then(|number| number.try_into().ok());
-        number.ok_or_else(|| {
-            self.refuse(&format!(
-                "expected a whole number that fits {}",
-                std::any::type_name::<T>()
-            ))
-        })
+        number.ok_or_else(|| self.refuse(&format!("expected a whole number that fits {}", std::any::type_name::<T>())))
     }
 
     fn fields(self, fields: &'a [(std::borrow::Cow<'a, str>, Datum<'a>)]) -> Fields<'a> {
-        Fields {
-            rest: fields,
-            habits: self.habits,
-        }
+        Fields { rest: fields, habits: self.habits }
     }
 }
 
@@ -115,8 +102,7 @@ impl<'de> Deserializer<'de> for Source<'_> {
             Datum::Float(number) => visitor.visit_f32(*number),
             Datum::Double(number) => visitor.visit_f64(*number),
             Datum::Bytes(bytes) => visitor.visit_bytes(bytes),
-            Datum::List(items) => SeqDeserializer::new(items.iter().map(|item| self.of(item)))
-                .deserialize_any(visitor),
+            Datum::List(items) => SeqDeserializer::new(items.iter().map(|item| self.of(item))).deserialize_any(visitor),
             Datum::Record(fields) => visitor.visit_map(self.fields(fields)),
             // Decimals go as text, which is how decimal types take them exactly.
             other => visitor.visit_str(&other.to_text()),
@@ -157,41 +143,26 @@ impl<'de> Deserializer<'de> for Source<'_> {
     }
 
     fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Mismatch> {
-        if *self.datum == Datum::Null {
-            visitor.visit_none()
-        } else {
-            visitor.visit_some(self)
-        }
+        if *self.datum == Datum::Null { visitor.visit_none() } else { visitor.visit_some(self) }
     }
 
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Mismatch> {
         match self.present()? {
-            Datum::Bytes(bytes) => {
-                SeqDeserializer::new(bytes.iter().copied()).deserialize_any(visitor)
-            }
+            Datum::Bytes(bytes) => SeqDeserializer::new(bytes.iter().copied()).deserialize_any(visitor),
             _ => self.deserialize_any(visitor),
         }
     }
 
-    fn deserialize_tuple<V: Visitor<'de>>(
-        self,
-        _: usize,
-        visitor: V,
-    ) -> Result<V::Value, Mismatch> {
+    fn deserialize_tuple<V: Visitor<'de>>(self, _: usize, visitor: V) -> Result<V::Value, Mismatch> {
         match self.present()? {
             Datum::Record(fields) => {
-                SeqDeserializer::new(fields.iter().map(|(_, value)| self.of(value)))
-                    .deserialize_any(visitor)
+                SeqDeserializer::new(fields.iter().map(|(_, value)| self.of(value))).deserialize_any(visitor)
             }
             _ => self.deserialize_seq(visitor),
         }
     }
 
-    fn deserialize_newtype_struct<V: Visitor<'de>>(
-        self,
-        _: &'static str,
-        visitor: V,
-    ) -> Result<V::Value, Mismatch> {
+    fn deserialize_newtype_struct<V: Visitor<'de>>(self, _: &'static str, visitor: V) -> Result<V::Value, Mismatch> {
         visitor.visit_newtype_struct(self)
     }
 
@@ -233,31 +204,17 @@ struct Fields<'a> {
 impl<'de> de::MapAccess<'de> for Fields<'_> {
     type Error = Mismatch;
 
-    fn next_key_seed<S: DeserializeSeed<'de>>(
-        &mut self,
-        seed: S,
-    ) -> Result<Option<S::Value>, Mismatch> {
+    fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>, Mismatch> {
         let Some((name, _)) = self.rest.first() else {
             return Ok(None);
         };
-        seed.deserialize(Source {
-            datum: &Datum::Text(name.as_ref().into()),
-            habits: self.habits,
-        })
-        .map(Some)
+        seed.deserialize(Source { datum: &Datum::Text(name.as_ref().into()), habits: self.habits }).map(Some)
     }
 
     fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Mismatch> {
-        let (name, datum) = self
-            .rest
-            .split_off_first()
-            .ok_or_else(|| Mismatch("a value was asked for before its name".into()))?;
-        let value = seed.deserialize(Source {
-            datum,
-            habits: self.habits,
-        });
-        value.map_err(|Mismatch(reason)| {
-            Mismatch(format!("field {}: {reason}", super::error::excerpt(name)))
-        })
+        let (name, datum) =
+            self.rest.split_off_first().ok_or_else(|| Mismatch("a value was asked for before its name".into()))?;
+        let value = seed.deserialize(Source { datum, habits: self.habits });
+        value.map_err(|Mismatch(reason)| Mismatch(format!("field {}: {reason}", super::error::excerpt(name))))
     }
 }

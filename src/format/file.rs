@@ -29,49 +29,27 @@ pub(crate) struct FileRecord {
 type Mistake = (usize, String);
 
 /// Reads JSON Lines, CSV with a header, or lines of text. Decode the records with [`Format::for_files`].
-pub(crate) fn read_file(
-    path: &Path,
-    format: &Format,
-    columns: &Columns,
-) -> Result<Vec<FileRecord>, String> {
+pub(crate) fn read_file(path: &Path, format: &Format, columns: &Columns) -> Result<Vec<FileRecord>, String> {
     let mut bytes = Vec::new();
     std::fs::File::open(path)
         .and_then(|file| file.take(MAX_FILE_SIZE + 1).read_to_end(&mut bytes))
         .map_err(|error| format!("cannot read {}: {error}", path.display()))?;
     if bytes.len() as u64 > MAX_FILE_SIZE {
-        return Err(format!(
-            "{} is larger than 1 GiB; use a part of it",
-            path.display()
-        ));
+        return Err(format!("{} is larger than 1 GiB; use a part of it", path.display()));
     }
-    records(&bytes, format, columns)
-        .map_err(|(line, reason)| format!("{}, line {line}: {reason}", path.display()))
+    records(&bytes, format, columns).map_err(|(line, reason)| format!("{}, line {line}: {reason}", path.display()))
 }
 
-pub(super) fn records(
-    bytes: &[u8],
-    format: &Format,
-    columns: &Columns,
-) -> Result<Vec<FileRecord>, Mistake> {
+pub(super) fn records(bytes: &[u8], format: &Format, columns: &Columns) -> Result<Vec<FileRecord>, Mistake> {
     if format.kind == Kind::Bytes {
-        let lines = (1..)
-            .zip(bytes.split(|byte| *byte == b'\n'))
-            .filter(|(_, value)| !value.is_empty());
-        return Ok(lines
-            .map(|(line, value)| FileRecord {
-                line,
-                value: value.to_vec(),
-            })
-            .collect());
+        let lines = (1..).zip(bytes.split(|byte| *byte == b'\n')).filter(|(_, value)| !value.is_empty());
+        return Ok(lines.map(|(line, value)| FileRecord { line, value: value.to_vec() }).collect());
     }
     let text = decode(bytes)?;
     // Old DOS tools end a file with Ctrl-Z.
     let text = text.trim_end_matches('\x1a');
-    let text = if text.contains('\r') {
-        text.replace("\r\n", "\n").replace('\r', "\n").into()
-    } else {
-        Cow::Borrowed(text)
-    };
+    let text =
+        if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n").into() } else { Cow::Borrowed(text) };
     match format.kind {
         Kind::Csv => csv_rows(&text, &Csv::new(format, columns)),
         Kind::Text => Ok(lines(&text).collect()),
@@ -86,16 +64,10 @@ fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Mistake> {
             return Err((1, "the file is in UTF-32; save it as UTF-8".into()));
         }
         [0x1f, 0x8b, ..] | [b'P', b'K', 3, 4, ..] => {
-            return Err((
-                1,
-                "the file is compressed or a workbook; unpack it, or export it as text".into(),
-            ));
+            return Err((1, "the file is compressed or a workbook; unpack it, or export it as text".into()));
         }
         [b'O', b'b', b'j', 1, ..] => {
-            return Err((
-                1,
-                "the file is an Avro container; give the rows as JSON Lines".into(),
-            ));
+            return Err((1, "the file is an Avro container; give the rows as JSON Lines".into()));
         }
         [1..=0x7f, 0, 1..=0x7f, 0, ..] => (UTF_16LE, 0),
         [0, 1..=0x7f, 0, 1..=0x7f, ..] => (UTF_16BE, 0),
@@ -103,17 +75,10 @@ fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Mistake> {
     };
     let (text, malformed) = encoding.decode_without_bom_handling(&bytes[mark..]);
     if malformed {
-        let line = text
-            .lines()
-            .position(|line| line.contains('\u{fffd}'))
-            .unwrap_or(0)
-            + 1;
+        let line = text.lines().position(|line| line.contains('\u{fffd}')).unwrap_or(0) + 1;
         return Err((
             line,
-            format!(
-                "the text is not {}, and a code page is not guessed; save the file as UTF-8",
-                encoding.name()
-            ),
+            format!("the text is not {}, and a code page is not guessed; save the file as UTF-8", encoding.name()),
         ));
     }
     Ok(text)
@@ -122,19 +87,12 @@ fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Mistake> {
 fn lines(text: &str) -> impl Iterator<Item = FileRecord> {
     // Files that were joined have a byte-order mark at each seam.
     let numbered = (1..).zip(text.lines().map(|line| line.trim_start_matches('\u{feff}')));
-    numbered
-        .filter(|(_, text)| !text.trim().is_empty())
-        .map(|(line, text)| FileRecord {
-            line,
-            value: text.into(),
-        })
+    numbered.filter(|(_, text)| !text.trim().is_empty()).map(|(line, text)| FileRecord { line, value: text.into() })
 }
 
 /// One document a line. A file that is all well-formed may also spread documents over lines, or be one array of them.
 fn json_documents(text: &str) -> Vec<FileRecord> {
-    let parsed: Result<Vec<&RawValue>, _> = serde_json::Deserializer::from_str(text)
-        .into_iter()
-        .collect();
+    let parsed: Result<Vec<&RawValue>, _> = serde_json::Deserializer::from_str(text).into_iter().collect();
     let Ok(mut documents) = parsed else {
         return lines(text).collect();
     };
@@ -149,10 +107,7 @@ fn json_documents(text: &str) -> Vec<FileRecord> {
         let start = document.get().as_ptr().addr() - text.as_ptr().addr();
         line += line_breaks(&text[counted..start]);
         counted = start;
-        FileRecord {
-            line,
-            value: document.get().into(),
-        }
+        FileRecord { line, value: document.get().into() }
     };
     documents.into_iter().map(record).collect()
 }
@@ -178,20 +133,9 @@ fn find_heading<'a>(text: &'a str, csv: &Csv) -> Option<Heading<'a>> {
             let Ok((names, body)) = split_row(rest, delimiter) else {
                 continue;
             };
-            let named = csv
-                .names
-                .iter()
-                .filter(|field| names.iter().any(|name| same_name(name, field)))
-                .count();
+            let named = csv.names.iter().filter(|field| names.iter().any(|name| same_name(name, field))).count();
             if named > best.0 {
-                best = (
-                    named,
-                    Some(Heading {
-                        delimiter,
-                        names,
-                        body,
-                    }),
-                );
+                best = (named, Some(Heading { delimiter, names, body }));
             }
         }
         rest = rest.split_once('\n').map_or("", |(_, rest)| rest);
@@ -201,33 +145,19 @@ fn find_heading<'a>(text: &'a str, csv: &Csv) -> Option<Heading<'a>> {
 
 impl Heading<'_> {
     fn position(&self, field: &str) -> Result<usize, String> {
-        let matching = |test: &dyn Fn(&str) -> bool| {
-            (0..self.names.len())
-                .filter(|at| test(&self.names[*at]))
-                .collect::<Vec<_>>()
-        };
+        let matching =
+            |test: &dyn Fn(&str) -> bool| (0..self.names.len()).filter(|at| test(&self.names[*at])).collect::<Vec<_>>();
         let exact = matching(&|name| name == field);
-        match if exact.is_empty() {
-            matching(&|name| same_name(name, field))
-        } else {
-            exact
-        }[..]
-        {
+        match if exact.is_empty() { matching(&|name| same_name(name, field)) } else { exact }[..] {
             [position] => Ok(position),
-            [] => Err(
-                match nearest(field, self.names.iter().map(|name| &**name)) {
-                    Some(likely) => format!(
-                        "the header has no field {field:?}; if it is {}, set the column's `path` to that",
-                        excerpt(likely)
-                    ),
-                    None => format!(
-                        "the header has no field {field:?}; add it to the file, or remove the column"
-                    ),
-                },
-            ),
-            _ => Err(format!(
-                "the header names {field:?} more than once; rename one"
-            )),
+            [] => Err(match nearest(field, self.names.iter().map(|name| &**name)) {
+                Some(likely) => format!(
+                    "the header has no field {field:?}; if it is {}, set the column's `path` to that",
+                    excerpt(likely)
+                ),
+                None => format!("the header has no field {field:?}; add it to the file, or remove the column"),
+            }),
+            _ => Err(format!("the header names {field:?} more than once; rename one")),
         }
     }
 }
@@ -237,15 +167,8 @@ fn csv_rows(text: &str, csv: &Csv) -> Result<Vec<FileRecord>, Mistake> {
     if text.trim().is_empty() {
         return Ok(Vec::new());
     }
-    let heading = find_heading(text, csv).ok_or_else(|| {
-        (
-            1,
-            format!(
-                "the file has no header; start it with the line {:?}",
-                csv.names.join(",")
-            ),
-        )
-    })?;
+    let heading = find_heading(text, csv)
+        .ok_or_else(|| (1, format!("the file has no header; start it with the line {:?}", csv.names.join(","))))?;
     let above = &text[..text.len() - heading.body.len()];
     let mut next_line = line_breaks(above.trim_end_matches('\n')) + 2;
     let positions: Vec<_> = csv
@@ -254,43 +177,28 @@ fn csv_rows(text: &str, csv: &Csv) -> Result<Vec<FileRecord>, Mistake> {
         .map(|field| heading.position(field))
         .collect::<Result<_, _>>()
         .map_err(|reason| (next_line - 1, reason))?;
-    let width = heading
-        .names
-        .iter()
-        .rposition(|name| !name.is_empty())
-        .map_or(0, |last| last + 1);
+    let width = heading.names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1);
 
     let mut records = Vec::new();
     let mut rest = heading.body;
     while !rest.is_empty() {
         let line = next_line;
-        let (fields, after) = split_row(rest.trim_start_matches('\u{feff}'), heading.delimiter)
-            .map_err(|reason| (line, reason))?;
+        let (fields, after) =
+            split_row(rest.trim_start_matches('\u{feff}'), heading.delimiter).map_err(|reason| (line, reason))?;
         next_line += line_breaks(&rest[..rest.len() - after.len()]);
         rest = after;
         if fields.iter().all(|field| field.is_empty()) || fields == heading.names {
             continue;
         }
-        if fields.len() < width
-            || fields
-                .iter()
-                .skip(heading.names.len())
-                .any(|field| !field.is_empty())
-        {
+        if fields.len() < width || fields.iter().skip(heading.names.len()).any(|field| !field.is_empty()) {
             let reason = format!(
                 "the row has {} fields, but the header has {width}; quote fields that hold the delimiter, and remove notes",
                 fields.len()
             );
             return Err((line, reason));
         }
-        let quoted: Vec<_> = positions
-            .iter()
-            .map(|at| format!("\"{}\"", fields[*at].replace('"', "\"\"")))
-            .collect();
-        records.push(FileRecord {
-            line,
-            value: quoted.join(&char::from(csv.delimiter).to_string()).into(),
-        });
+        let quoted: Vec<_> = positions.iter().map(|at| format!("\"{}\"", fields[*at].replace('"', "\"\""))).collect();
+        records.push(FileRecord { line, value: quoted.join(&char::from(csv.delimiter).to_string()).into() });
     }
     Ok(records)
 }

@@ -28,22 +28,10 @@ pub(crate) struct Inferred {
 }
 
 /// Infers from what most of the samples are, since a topic may hold some bad records.
-pub(crate) fn infer(
-    samples: &[Sample],
-    registry: Option<RegistrySettings>,
-) -> Result<Inferred, DecodeError> {
-    let values: Vec<&[u8]> = samples
-        .iter()
-        .filter_map(|(_, value)| value.as_deref())
-        .collect();
+pub(crate) fn infer(samples: &[Sample], registry: Option<RegistrySettings>) -> Result<Inferred, DecodeError> {
+    let values: Vec<&[u8]> = samples.iter().filter_map(|(_, value)| value.as_deref()).collect();
     let mut format = detect(&values, registry)?;
-    let whole = |format, kind| {
-        Ok(Inferred {
-            format,
-            fields: vec![(None, kind)],
-            key: Vec::new(),
-        })
-    };
+    let whole = |format, kind| Ok(Inferred { format, fields: vec![(None, kind)], key: Vec::new() });
     match format.kind {
         Kind::Text => return whole(format, ColumnType::Text),
         Kind::Bytes => return whole(format, ColumnType::Bytea),
@@ -60,55 +48,29 @@ pub(crate) fn infer(
             _ => None,
         };
         rows = rows.into_iter().filter_map(after).collect();
-        let keys = read_all(
-            &reader,
-            samples.iter().filter_map(|(key, _)| key.as_deref()).take(1),
-        )?;
-        if let Some(Ok((Datum::Record(fields), _))) = keys.into_iter().next().map(debezium::unwrap)
-        {
-            key = fields
-                .into_iter()
-                .map(|(name, _)| name.into_owned())
-                .collect();
+        let keys = read_all(&reader, samples.iter().filter_map(|(key, _)| key.as_deref()).take(1))?;
+        if let Some(Ok((Datum::Record(fields), _))) = keys.into_iter().next().map(debezium::unwrap) {
+            key = fields.into_iter().map(|(name, _)| name.into_owned()).collect();
         }
     }
 
     let mut seen: IndexMap<&str, Vec<&Datum<'_>>> = IndexMap::new();
     for row in &rows {
         let Datum::Record(fields) = row else { continue };
-        fields
-            .iter()
-            .for_each(|(name, value)| seen.entry(name).or_default().push(value));
+        fields.iter().for_each(|(name, value)| seen.entry(name).or_default().push(value));
     }
     if seen.is_empty() || seen.len() > MAX_COLUMNS {
-        return whole(
-            format,
-            if checked.kind == Kind::Json {
-                ColumnType::Jsonb
-            } else {
-                ColumnType::Text
-            },
-        );
+        return whole(format, if checked.kind == Kind::Json { ColumnType::Jsonb } else { ColumnType::Text });
     }
-    let fields = seen
-        .iter()
-        .map(|(name, values)| (Some((*name).to_owned()), type_of(values, format.kind)))
-        .collect();
-    Ok(Inferred {
-        format,
-        fields,
-        key,
-    })
+    let fields = seen.iter().map(|(name, values)| (Some((*name).to_owned()), type_of(values, format.kind))).collect();
+    Ok(Inferred { format, fields, key })
 }
 
 fn mostly<T>(items: &[T], test: impl Fn(&T) -> bool) -> bool {
     2 * items.iter().filter(|item| test(item)).count() > items.len()
 }
 
-fn read_all<'a>(
-    reader: &'a Reader,
-    payloads: impl Iterator<Item = &'a [u8]>,
-) -> Result<Vec<Datum<'a>>, DecodeError> {
+fn read_all<'a>(reader: &'a Reader, payloads: impl Iterator<Item = &'a [u8]>) -> Result<Vec<Datum<'a>>, DecodeError> {
     payloads
         .filter_map(|payload| reader.read(payload).transpose())
         .filter(|read| !matches!(read, Err(BadRecord(_))))
@@ -117,59 +79,31 @@ fn read_all<'a>(
 
 fn is_change_event(datum: &Datum<'_>) -> bool {
     let event = datum.get("payload").unwrap_or(datum);
-    event.get("op").is_some()
-        && event.get("source").is_some()
-        && event.get("after").or(event.get("before")).is_some()
+    event.get("op").is_some() && event.get("source").is_some() && event.get("after").or(event.get("before")).is_some()
 }
 
 fn detect(values: &[&[u8]], registry: Option<RegistrySettings>) -> Result<Options, DecodeError> {
-    let plain = |kind| {
-        Ok(Options {
-            kind,
-            ..Options::default()
-        })
-    };
+    let plain = |kind| Ok(Options { kind, ..Options::default() });
     let depth = Format::default().limits().depth;
     if mostly(values, |value| {
-        matches!(
-            json::text(value).and_then(|text| json::parse(text, depth)),
-            Ok(Datum::Record(_))
-        )
+        matches!(json::text(value).and_then(|text| json::parse(text, depth)), Ok(Datum::Record(_)))
     }) {
         return plain(Kind::Json);
     }
     if mostly(values, |value| unframe(value).is_ok()) {
         let settings = registry.ok_or_else(|| {
-            Config(
-                "the records seem to come from a schema registry; give its address with --registry"
-                    .into(),
-            )
+            Config("the records seem to come from a schema registry; give its address with --registry".into())
         })?;
-        let id = values
-            .iter()
-            .rev()
-            .find_map(|value| unframe(value).ok())
-            .map_or(0, |(id, _)| id);
-        let kind = match Registry::new(&settings)
-            .map_err(Config)?
-            .type_of(id)?
-            .as_str()
-        {
+        let id = values.iter().rev().find_map(|value| unframe(value).ok()).map_or(0, |(id, _)| id);
+        let kind = match Registry::new(&settings).map_err(Config)?.type_of(id)?.as_str() {
             "PROTOBUF" => Kind::Protobuf,
             "JSON" => Kind::Json,
             _ => Kind::Avro,
         };
-        return Ok(Options {
-            kind,
-            registry: Some(settings),
-            ..Options::default()
-        });
+        return Ok(Options { kind, registry: Some(settings), ..Options::default() });
     }
-    let texts: Vec<&str> = values
-        .iter()
-        .filter_map(|value| utf8(value).ok())
-        .filter(|text| !text.contains('\0'))
-        .collect();
+    let texts: Vec<&str> =
+        values.iter().filter_map(|value| utf8(value).ok()).filter(|text| !text.contains('\0')).collect();
     if texts.len() < values.len() {
         return plain(Kind::Bytes);
     }
@@ -181,37 +115,22 @@ fn detect_csv(texts: &[&str]) -> Option<Options> {
     let rows_by = |delimiter: u8| {
         let rows: Vec<_> = texts
             .iter()
-            .map(|text| {
-                csv::split_row(text, delimiter)
-                    .ok()
-                    .map(|(fields, _)| fields)
-            })
+            .map(|text| csv::split_row(text, delimiter).ok().map(|(fields, _)| fields))
             .collect::<Option<_>>()?;
         let width = rows.first()?.len();
         (width > 1 && rows.iter().all(|row| row.len() == width)).then_some((delimiter, rows))
     };
-    let (delimiter, rows) = b",;\t|"
-        .iter()
-        .copied()
-        .filter_map(rows_by)
-        .max_by_key(|(_, rows)| rows[0].len())?;
+    let (delimiter, rows) = b",;\t|".iter().copied().filter_map(rows_by).max_by_key(|(_, rows)| rows[0].len())?;
     let numeric = |field: &str| field.starts_with(|c: char| c.is_ascii_digit() || c == '-');
     // A header is the one row of words above a column of numbers.
-    let headers: Vec<_> = rows
-        .iter()
-        .filter(|row| row.iter().all(|field| !field.is_empty() && !numeric(field)))
-        .collect();
+    let headers: Vec<_> =
+        rows.iter().filter(|row| row.iter().all(|field| !field.is_empty() && !numeric(field))).collect();
     let header = headers
         .first()
         .filter(|first| headers.iter().all(|other| other == *first) && headers.len() < rows.len())
         .filter(|header| {
-            let distinct = header
-                .iter()
-                .enumerate()
-                .all(|(at, name)| !header[..at].contains(name));
-            distinct
-                && (0..header.len())
-                    .any(|at| rows.iter().all(|row| row == **header || numeric(&row[at])))
+            let distinct = header.iter().enumerate().all(|(at, name)| !header[..at].contains(name));
+            distinct && (0..header.len()).any(|at| rows.iter().all(|row| row == **header || numeric(&row[at])))
         });
     Some(Options {
         kind: Kind::Csv,
@@ -219,9 +138,7 @@ fn detect_csv(texts: &[&str]) -> Option<Options> {
         header: header.map(|_| super::settings::Header::Skip),
         fields: Some(match header {
             Some(names) => names.iter().map(ToString::to_string).collect(),
-            None => (1..=rows[0].len())
-                .map(|number| format!("field_{number}"))
-                .collect(),
+            None => (1..=rows[0].len()).map(|number| format!("field_{number}")).collect(),
         }),
         ..Options::default()
     })
@@ -231,29 +148,13 @@ fn detect_csv(texts: &[&str]) -> Option<Options> {
 fn type_of(values: &[&Datum<'_>], format: Kind) -> ColumnType {
     let present = || values.iter().filter(|value| ***value != Datum::Null);
     if present().next().is_some() && present().all(|value| matches!(value, Datum::List(_))) {
-        let items: Vec<_> = present()
-            .flat_map(|value| {
-                if let Datum::List(items) = value {
-                    items.as_slice()
-                } else {
-                    &[]
-                }
-            })
-            .collect();
+        let items: Vec<_> =
+            present().flat_map(|value| if let Datum::List(items) = value { items.as_slice() } else { &[] }).collect();
         let scalars = items.iter().any(|item| **item != Datum::Null)
-            && !items
-                .iter()
-                .any(|item| matches!(item, Datum::List(_) | Datum::Record(_)));
-        return if scalars {
-            ColumnType::Array(type_of(&items, format).into())
-        } else {
-            ColumnType::Jsonb
-        };
+            && !items.iter().any(|item| matches!(item, Datum::List(_) | Datum::Record(_)));
+        return if scalars { ColumnType::Array(type_of(&items, format).into()) } else { ColumnType::Jsonb };
     }
-    present()
-        .map(|value| type_of_one(value, format))
-        .reduce(widen)
-        .unwrap_or(ColumnType::Text)
+    present().map(|value| type_of_one(value, format)).reduce(widen).unwrap_or(ColumnType::Text)
 }
 
 fn type_of_one(value: &Datum<'_>, format: Kind) -> ColumnType {
@@ -264,30 +165,18 @@ fn type_of_one(value: &Datum<'_>, format: Kind) -> ColumnType {
         Datum::Double(_) => ColumnType::Double,
         Datum::Number(text) => {
             // A schema's decimals have all their places written out. JSON with many places is a float.
-            let places = text
-                .split_once('.')
-                .map_or(0, |(_, fraction)| fraction.len());
-            let scale = if matches!(format, Kind::Json | Kind::Csv) {
-                USUAL_SCALE
-            } else {
-                places.min(38) as u8
-            };
+            let places = text.split_once('.').map_or(0, |(_, fraction)| fraction.len());
+            let scale = if matches!(format, Kind::Json | Kind::Csv) { USUAL_SCALE } else { places.min(38) as u8 };
             let fits = |scale: &u8| {
-                scaled(text, (*scale).into())
-                    .is_ok_and(|unscaled| unscaled.unsigned_abs() < 10_u128.pow(38))
+                scaled(text, (*scale).into()).is_ok_and(|unscaled| unscaled.unsigned_abs() < 10_u128.pow(38))
             };
             [scale, 0]
                 .into_iter()
                 .find(fits)
-                .map_or(ColumnType::Double, |scale| ColumnType::Numeric {
-                    precision: 38,
-                    scale,
-                })
+                .map_or(ColumnType::Double, |scale| ColumnType::Numeric { precision: 38, scale })
         }
         Datum::Text(text) if format == Kind::Csv => match json::parse(text, 0) {
-            Ok(typed @ (Datum::Bool(_) | Datum::Int(_) | Datum::Number(_))) => {
-                type_of_one(&typed, format)
-            }
+            Ok(typed @ (Datum::Bool(_) | Datum::Int(_) | Datum::Number(_))) => type_of_one(&typed, format),
             _ => type_of_text(text),
         },
         Datum::Text(text) => type_of_text(text),
@@ -315,18 +204,11 @@ fn widen(one: ColumnType, other: ColumnType) -> ColumnType {
     use ColumnType::{BigInt, Date, Double, Jsonb, Numeric, Real, Text, Timestamp};
     match (one, other) {
         (one, other) if one == other => one,
-        (Numeric { precision, scale }, Numeric { scale: other, .. }) => Numeric {
-            precision,
-            scale: scale.max(other),
-        },
+        (Numeric { precision, scale }, Numeric { scale: other, .. }) => Numeric { precision, scale: scale.max(other) },
         (BigInt, exact @ Numeric { .. }) | (exact @ Numeric { .. }, BigInt) => exact,
-        (BigInt | Numeric { .. } | Real | Double, BigInt | Numeric { .. } | Real | Double) => {
-            Double
-        }
+        (BigInt | Numeric { .. } | Real | Double, BigInt | Numeric { .. } | Real | Double) => Double,
         (Date | Timestamp, Date | Timestamp) => Timestamp,
-        (Jsonb, BigInt | Numeric { .. } | Double) | (BigInt | Numeric { .. } | Double, Jsonb) => {
-            Jsonb
-        }
+        (Jsonb, BigInt | Numeric { .. } | Double) | (BigInt | Numeric { .. } | Double, Jsonb) => Jsonb,
         _ => Text,
     }
 }

@@ -52,29 +52,21 @@ impl Logical {
         let out_of_range = || format!("the date or time {} is out of range", datum.describe());
         let micros = |unit: Epoch, count: &i64| unit.micros(*count).ok_or_else(out_of_range);
         Ok(Some(match (self, datum) {
-            (Self::Decimal(scale), Datum::Bytes(bytes)) => {
-                Datum::Number(from_unscaled(bytes, scale)?.into())
-            }
+            (Self::Decimal(scale), Datum::Bytes(bytes)) => Datum::Number(from_unscaled(bytes, scale)?.into()),
             (Self::Decimal(scale), Datum::Text(text)) => {
                 let bytes = base64(text).filter(|_| text.len() % 4 == 0);
                 let bytes = bytes.ok_or_else(|| {
-                    format!(
-                        "{} is not a decimal in base64; check the format's `decimals`",
-                        datum.describe()
-                    )
+                    format!("{} is not a decimal in base64; check the format's `decimals`", datum.describe())
                 })?;
                 Datum::Number(from_unscaled(&bytes, scale)?.into())
             }
-            (Self::VariableDecimal, Datum::Record(_)) => match (
-                datum.get("scale").and_then(Datum::as_int),
-                datum.get("value"),
-            ) {
-                (Some(scale), Some(value)) => return Self::Decimal(scale).decode(value),
-                _ => return Ok(None),
-            },
-            (Self::Date, Datum::Int(days)) => {
-                Datum::Date((*days).try_into().map_err(|_| out_of_range())?)
+            (Self::VariableDecimal, Datum::Record(_)) => {
+                match (datum.get("scale").and_then(Datum::as_int), datum.get("value")) {
+                    (Some(scale), Some(value)) => return Self::Decimal(scale).decode(value),
+                    _ => return Ok(None),
+                }
             }
+            (Self::Date, Datum::Int(days)) => Datum::Date((*days).try_into().map_err(|_| out_of_range())?),
             (Self::Time(unit), Datum::Int(count)) => Datum::Time(micros(unit, count)?),
             (Self::Instant(unit), Datum::Int(count)) => Datum::Instant(micros(unit, count)?),
             (Self::Local(unit), Datum::Int(count)) => Datum::Local(micros(unit, count)?),

@@ -30,14 +30,9 @@ impl Reader {
             Kind::Text => Encoding::Text,
             Kind::Bytes => Encoding::Bytes,
             Kind::Avro => Encoding::Avro(Avro::new(format).map_err(DecodeError::Config)?.into()),
-            Kind::Protobuf => {
-                Encoding::Protobuf(Protobuf::new(format).map_err(DecodeError::Config)?.into())
-            }
+            Kind::Protobuf => Encoding::Protobuf(Protobuf::new(format).map_err(DecodeError::Config)?.into()),
         };
-        Ok(Self {
-            encoding,
-            limits: format.limits(),
-        })
+        Ok(Self { encoding, limits: format.limits() })
     }
 
     #[inline]
@@ -55,13 +50,9 @@ impl Reader {
     pub(super) fn read<'a>(&'a self, payload: &'a [u8]) -> Result<Option<Datum<'a>>, DecodeError> {
         self.check_size(payload)?;
         let datum = match &self.encoding {
-            Encoding::Json => {
-                json::text(payload).and_then(|text| json::parse(text, self.limits.depth))
-            }
+            Encoding::Json => json::text(payload).and_then(|text| json::parse(text, self.limits.depth)),
             Encoding::Csv(csv) => {
-                return utf8(payload)
-                    .and_then(|text| csv.read(text))
-                    .map_err(DecodeError::BadRecord);
+                return utf8(payload).and_then(|text| csv.read(text)).map_err(DecodeError::BadRecord);
             }
             Encoding::Text => utf8(payload).map(|text| Datum::Text(text.into())),
             Encoding::Bytes => Ok(Datum::Bytes(payload.into())),
@@ -79,12 +70,7 @@ impl Reader {
 pub(super) fn utf8(payload: &[u8]) -> Result<&str, String> {
     let payload = payload.strip_prefix(b"\xef\xbb\xbf").unwrap_or(payload);
     simdutf8::basic::from_utf8(payload).map_err(|_| {
-        let at = str::from_utf8(payload)
-            .err()
-            .map_or(0, |error| error.valid_up_to());
-        format!(
-            "byte {} is not UTF-8; check the source's format and the producer's encoding",
-            at + 1
-        )
+        let at = str::from_utf8(payload).err().map_or(0, |error| error.valid_up_to());
+        format!("byte {} is not UTF-8; check the source's format and the producer's encoding", at + 1)
     })
 }

@@ -66,12 +66,9 @@ struct Refusal {
 
 impl Registry {
     pub(super) fn new(settings: &RegistrySettings) -> Result<Self, String> {
-        let url = Url::parse(&settings.url)
-            .ok()
-            .filter(|url| matches!(url.scheme(), "http" | "https"));
-        let mut url = url.ok_or(
-            "the registry's `url` is not an HTTP address; write it like \"http://registry:8081\"",
-        )?;
+        let url = Url::parse(&settings.url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let mut url =
+            url.ok_or("the registry's `url` is not an HTTP address; write it like \"http://registry:8081\"")?;
         let credentials = match (&settings.username, &settings.password) {
             (Some(username), password) => {
                 Some(format!("{username}:{}", password.as_deref().unwrap_or_default()).into_bytes())
@@ -83,14 +80,9 @@ impl Registry {
                 Some(percent_encoding::percent_decode_str(&escaped).collect())
             }
         };
-        url.set_username("")
-            .and_then(|()| url.set_password(None))
-            .map_err(|()| "the registry's `url` has no host")?;
+        url.set_username("").and_then(|()| url.set_password(None)).map_err(|()| "the registry's `url` has no host")?;
         url.set_query(None);
-        let tls = TlsConfig::builder()
-            .provider(TlsProvider::NativeTls)
-            .root_certs(authorities(settings)?)
-            .build();
+        let tls = TlsConfig::builder().provider(TlsProvider::NativeTls).root_certs(authorities(settings)?).build();
         let mut config = Agent::config_builder()
             .tls_config(tls)
             .timeout_global(Some(TIMEOUT))
@@ -102,8 +94,7 @@ impl Registry {
         Ok(Self {
             agent: config.build().new_agent(),
             url,
-            authorization: credentials
-                .map(|credentials| format!("Basic {}", BASE64_STANDARD.encode(credentials))),
+            authorization: credentials.map(|credentials| format!("Basic {}", BASE64_STANDARD.encode(credentials))),
         })
     }
 
@@ -113,11 +104,7 @@ impl Registry {
     }
 
     /// The schemas that schema `id` refers to, each after its own references, and then that schema itself.
-    pub(super) fn fetch(
-        &self,
-        id: u32,
-        expected_type: &str,
-    ) -> Result<Vec<SchemaFile>, DecodeError> {
+    pub(super) fn fetch(&self, id: u32, expected_type: &str) -> Result<Vec<SchemaFile>, DecodeError> {
         let registered = self.by_id(id)?;
         let found = registered.schema_type.as_deref().unwrap_or("AVRO");
         if found != expected_type {
@@ -126,19 +113,13 @@ impl Registry {
             )));
         }
         let mut files = Vec::new();
-        self.gather(
-            format!("schema-{id}"),
-            registered,
-            &mut Vec::new(),
-            &mut files,
-        )?;
+        self.gather(format!("schema-{id}"), registered, &mut Vec::new(), &mut files)?;
         Ok(files)
     }
 
     fn by_id(&self, id: u32) -> Result<Registered, DecodeError> {
         let registered = self.get(&["schemas", "ids", &id.to_string()], None)?;
-        registered
-            .ok_or_else(|| BadRecord(format!("the registry at {} has no schema {id}", self.url)))
+        registered.ok_or_else(|| BadRecord(format!("the registry at {} has no schema {id}", self.url)))
     }
 
     fn gather(
@@ -148,58 +129,36 @@ impl Registry {
         seen: &mut Vec<String>,
         files: &mut Vec<SchemaFile>,
     ) -> Result<(), DecodeError> {
-        for Reference {
-            name,
-            subject,
-            version,
-        } in registered.references.unwrap_or_default()
-        {
+        for Reference { name, subject, version } in registered.references.unwrap_or_default() {
             if seen.contains(&name) {
                 continue;
             }
             if seen.len() == MAX_REFERENCES {
-                return Err(Config(format!(
-                    "a schema has more than {MAX_REFERENCES} references"
-                )));
+                return Err(Config(format!("a schema has more than {MAX_REFERENCES} references")));
             }
             seen.push(name.clone());
             // Old records still need a version that has been soft-deleted.
-            let referred = self.get(
-                &["subjects", &subject, "versions", &version.to_string()],
-                Some("deleted=true"),
-            )?;
+            let referred = self.get(&["subjects", &subject, "versions", &version.to_string()], Some("deleted=true"))?;
             let referred = referred.ok_or_else(|| {
-                Outage(format!(
-                    "the registry at {} lacks version {version} of {subject:?}",
-                    self.url
-                ))
+                Outage(format!("the registry at {} lacks version {version} of {subject:?}", self.url))
             })?;
             self.gather(name, referred, seen, files)?;
         }
-        files.push(SchemaFile {
-            name,
-            text: registered.schema,
-        });
+        files.push(SchemaFile { name, text: registered.schema });
         Ok(())
     }
 
     /// `None` is the registry's definite answer that there is no such schema.
     fn get(&self, path: &[&str], query: Option<&str>) -> Result<Option<Registered>, DecodeError> {
         let mut url = self.url.clone();
-        url.path_segments_mut()
-            .expect("an HTTP address has a path")
-            .pop_if_empty()
-            .extend(path);
+        url.path_segments_mut().expect("an HTTP address has a path").pop_if_empty().extend(path);
         url.set_query(query);
-        let mut request = self.agent.get(url.as_str()).header(
-            "Accept",
-            "application/vnd.schemaregistry.v1+json, application/json",
-        );
+        let mut request =
+            self.agent.get(url.as_str()).header("Accept", "application/vnd.schemaregistry.v1+json, application/json");
         if let Some(authorization) = &self.authorization {
             request = request.header("Authorization", authorization);
         }
-        let away =
-            |why: String| Outage(format!("the schema registry is unavailable: {url}: {why}"));
+        let away = |why: String| Outage(format!("the schema registry is unavailable: {url}: {why}"));
         let mut response = request.call().map_err(|error| away(error.to_string()))?;
         let body = response
             .body_mut()
@@ -208,12 +167,8 @@ impl Registry {
             .read_to_vec()
             .map_err(|error| away(error.to_string()))?;
         match response.status().as_u16() {
-            200 => serde_json::from_slice(&body)
-                .map(Some)
-                .map_err(|_| away("the answer is not a schema".into())),
-            404 if serde_json::from_slice(&body)
-                .is_ok_and(|refusal: Refusal| refusal.error_code == NO_SUCH_SCHEMA) =>
-            {
+            200 => serde_json::from_slice(&body).map(Some).map_err(|_| away("the answer is not a schema".into())),
+            404 if serde_json::from_slice(&body).is_ok_and(|refusal: Refusal| refusal.error_code == NO_SUCH_SCHEMA) => {
                 Ok(None)
             }
             status @ (401 | 403) => Err(Config(format!(
@@ -228,27 +183,14 @@ fn authorities(settings: &RegistrySettings) -> Result<RootCerts, String> {
     let Some(path) = &settings.ca_file else {
         return Ok(RootCerts::PlatformVerifier);
     };
-    let pem = std::fs::read(path).map_err(|error| {
-        format!(
-            "cannot read the registry's `ca_file` {}: {error}",
-            path.display()
-        )
-    })?;
+    let pem = std::fs::read(path)
+        .map_err(|error| format!("cannot read the registry's `ca_file` {}: {error}", path.display()))?;
     let certificates: Vec<_> = parse_pem(&pem)
         .map_while(Result::ok)
-        .filter_map(|item| {
-            if let PemItem::Certificate(certificate) = item {
-                Some(certificate)
-            } else {
-                None
-            }
-        })
+        .filter_map(|item| if let PemItem::Certificate(certificate) = item { Some(certificate) } else { None })
         .collect();
     if certificates.is_empty() {
-        return Err(format!(
-            "the registry's `ca_file` {} holds no PEM certificate",
-            path.display()
-        ));
+        return Err(format!("the registry's `ca_file` {} holds no PEM certificate", path.display()));
     }
     Ok(RootCerts::new_with_certs(&certificates))
 }
@@ -270,10 +212,7 @@ struct Entry<T> {
 
 impl<T> Cache<T> {
     pub(super) fn new() -> Self {
-        Self {
-            buckets: Box::new(std::array::from_fn(|_| OnceLock::new())),
-            count: Mutex::new(0),
-        }
+        Self { buckets: Box::new(std::array::from_fn(|_| OnceLock::new())), count: Mutex::new(0) }
     }
 
     /// A failure is not remembered.
@@ -285,10 +224,8 @@ impl<T> Cache<T> {
         if let Ok(schema) = self.find(id) {
             return Ok(schema);
         }
-        let mut count = self
-            .count
-            .try_lock_for(TIMEOUT)
-            .ok_or_else(|| Outage("the schema registry is slow to answer".into()))?;
+        let mut count =
+            self.count.try_lock_for(TIMEOUT).ok_or_else(|| Outage("the schema registry is slow to answer".into()))?;
         let end = match self.find(id) {
             Ok(schema) => return Ok(schema),
             Err(end) => end,
@@ -298,11 +235,7 @@ impl<T> Cache<T> {
                 "the source's records name more than {MAX_SCHEMAS} schemas; a restart forgets them"
             )));
         }
-        let entry = Box::new(Entry {
-            id,
-            schema: fetch()?,
-            next: OnceLock::new(),
-        });
+        let entry = Box::new(Entry { id, schema: fetch()?, next: OnceLock::new() });
         *count += 1;
         Ok(&end.get_or_init(|| entry).schema)
     }

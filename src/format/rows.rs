@@ -35,9 +35,7 @@ pub(crate) struct RowDecoder {
 
 impl RowDecoder {
     pub(super) fn new(decoding: &Decoding) -> Self {
-        let Plan {
-            format, outputs, ..
-        } = &*decoding.plan;
+        let Plan { format, outputs, .. } = &*decoding.plan;
         let mut picker = Picker::new();
         let slots = outputs
             .iter()
@@ -47,21 +45,14 @@ impl RowDecoder {
             decoding: decoding.clone(),
             picker: (format.kind == Kind::Json && format.envelope.is_none()).then_some(picker),
             slots,
-            builders: outputs
-                .iter()
-                .map(|output| Builder::new(&output.column))
-                .collect(),
+            builders: outputs.iter().map(|output| Builder::new(&output.column)).collect(),
             rows: 0,
         }
     }
 
     /// Decodes one record. An error leaves the columns as they were.
     #[inline]
-    pub(crate) fn push(
-        &mut self,
-        key: Option<&[u8]>,
-        value: Option<&[u8]>,
-    ) -> Result<Decoded, DecodeError> {
+    pub(crate) fn push(&mut self, key: Option<&[u8]>, value: Option<&[u8]>) -> Result<Decoded, DecodeError> {
         let decoded = match value {
             Some(value) => match self.push_object(key, value) {
                 Ok(true) => Ok(Decoded::Row),
@@ -96,9 +87,7 @@ impl RowDecoder {
 
     fn truncate(&mut self, rows: usize) {
         self.rows = rows;
-        self.builders
-            .iter_mut()
-            .for_each(|builder| builder.truncate(rows));
+        self.builders.iter_mut().for_each(|builder| builder.truncate(rows));
     }
 
     /// Appends a plain JSON object, or returns false if the value is something else.
@@ -110,15 +99,10 @@ impl RowDecoder {
         let plan = &*self.decoding.plan;
         plan.value.check_size(value)?;
         let text = json::text(value).map_err(BadRecord)?;
-        if !picker
-            .pick(text, plan.value.limits.depth)
-            .map_err(BadRecord)?
-        {
+        if !picker.pick(text, plan.value.limits.depth).map_err(BadRecord)? {
             return Ok(false);
         }
-        for ((builder, slot), output) in
-            self.builders.iter_mut().zip(&self.slots).zip(&plan.outputs)
-        {
+        for ((builder, slot), output) in self.builders.iter_mut().zip(&self.slots).zip(&plan.outputs) {
             let Some(slot) = slot else { continue };
             let token = picker.token(*slot);
             let appended = match token.shape {
@@ -145,7 +129,9 @@ impl RowDecoder {
             return Ok(Decoded::Skipped);
         };
         if datum == Datum::Null {
-            return Err(BadRecord("the value is `null`, which is neither a row nor a tombstone (a record with no value at all)".into()));
+            return Err(BadRecord(
+                "the value is `null`, which is neither a row nor a tombstone (a record with no value at all)".into(),
+            ));
         }
         let (row, described) = if plan.format.envelope.is_some() {
             let (event, described) = debezium::open(datum).map_err(BadRecord)?;
@@ -155,8 +141,7 @@ impl RowDecoder {
                 Event::Notice => return Ok(Decoded::Skipped),
             }
         } else {
-            let whole =
-                |output: &Output| output.column.from == Part::Value && output.path.is_empty();
+            let whole = |output: &Output| output.column.from == Part::Value && output.path.is_empty();
             if plan.format.kind == Kind::Json && !plan.outputs.iter().any(whole) {
                 return Err(BadRecord(format!(
                     "expected a JSON object, found {}; a column with `path = \".\"` reads any value",
@@ -165,11 +150,8 @@ impl RowDecoder {
             }
             (datum, true)
         };
-        for (builder, output) in self
-            .builders
-            .iter_mut()
-            .zip(&plan.outputs)
-            .filter(|(_, output)| output.column.from == Part::Value)
+        for (builder, output) in
+            self.builders.iter_mut().zip(&plan.outputs).filter(|(_, output)| output.column.from == Part::Value)
         {
             match plan.format.kind {
                 Kind::Text | Kind::Bytes => output.append_whole(builder, value, &row)?,
@@ -188,35 +170,30 @@ impl RowDecoder {
             Tombstones::Delete if key.is_some() => self.push_delete(key, &Datum::Null, true),
             // Debezium follows a delete from a table without a primary key with such a record.
             Tombstones::Delete if self.decoding.plan.format.envelope.is_some() => Ok(Decoded::Skipped),
-            Tombstones::Delete => Err(BadRecord("the record has neither a value nor a key, so it names nothing to delete".into())),
-            Tombstones::Fail => Err(BadRecord("the record is a tombstone (it has no value); set the format's `tombstones` to \"skip\" or \"delete\"".into())),
+            Tombstones::Delete => {
+                Err(BadRecord("the record has neither a value nor a key, so it names nothing to delete".into()))
+            }
+            Tombstones::Fail => Err(BadRecord(
+                "the record is a tombstone (it has no value); set the format's `tombstones` to \"skip\" or \"delete\""
+                    .into(),
+            )),
         }
     }
 
     /// Appends what the row as it was, or else the key, says about each column.
-    fn push_delete(
-        &mut self,
-        key: Option<&[u8]>,
-        before: &Datum<'_>,
-        described: bool,
-    ) -> Result<Decoded, DecodeError> {
+    fn push_delete(&mut self, key: Option<&[u8]>, before: &Datum<'_>, described: bool) -> Result<Decoded, DecodeError> {
         let Decoding { plan, identity } = &self.decoding;
         let has_fields = !matches!(plan.key_kind, Kind::Text | Kind::Bytes);
-        let (in_key, key_described) =
-            plan.read_key(key.filter(|_| has_fields && *before == Datum::Null))?;
-        let (row, described) = if matches!(in_key, Datum::Record(_)) {
-            (&in_key, key_described)
-        } else {
-            (before, described)
-        };
-        for (position, (builder, output)) in self.builders.iter_mut().zip(&plan.outputs).enumerate()
-        {
+        let (in_key, key_described) = plan.read_key(key.filter(|_| has_fields && *before == Datum::Null))?;
+        let (row, described) =
+            if matches!(in_key, Datum::Record(_)) { (&in_key, key_described) } else { (before, described) };
+        for (position, (builder, output)) in self.builders.iter_mut().zip(&plan.outputs).enumerate() {
             let missing = if output.column.from == Part::Key {
                 key.is_none()
             } else {
-                let datum = Some(output.find(row)?)
-                    .filter(|datum| !debezium::is_unavailable(datum))
-                    .unwrap_or(&Datum::Null);
+                let stand_in =
+                    |datum: &Datum<'_>| plan.format.envelope.is_some() && debezium::is_stand_in(datum, &output.column);
+                let datum = Some(output.find(row)?).filter(|datum| !stand_in(datum)).unwrap_or(&Datum::Null);
                 plan.append(output, builder, datum, described)?;
                 *datum == Datum::Null
             };

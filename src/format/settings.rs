@@ -13,7 +13,7 @@ use super::shorthand;
 
 const DEFAULT_MAX_RECORD_SIZE: usize = 16 << 20;
 /// Arrow addresses a column's text with 31 bits.
-const LARGEST_RECORD_SIZE: u64 = 512 << 20;
+const LARGEST_RECORD_SIZE: usize = 512 << 20;
 const DEFAULT_MAX_DEPTH: usize = 64;
 /// Nested values are read by recursion, which a thread's stack must hold.
 const LARGEST_DEPTH: usize = 128;
@@ -151,25 +151,16 @@ pub(super) struct Limits {
 fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<usize>, D::Error> {
     let text = String::deserialize(deserializer)?;
     match text.parse::<ByteSize>() {
-        Ok(ByteSize(bytes @ 1..=LARGEST_RECORD_SIZE)) => Ok(Some(bytes as usize)),
-        _ => Err(serde::de::Error::custom(format!(
-            "{text:?} is not a size up to 512MiB; write it like \"16MiB\""
-        ))),
+        Ok(ByteSize(bytes)) => Ok(Some(bytes.try_into().unwrap_or(usize::MAX))),
+        _ => Err(serde::de::Error::custom(format!("{text:?} is not a size; write it like \"16MiB\""))),
     }
 }
 
 impl Format {
     /// Makes relative paths relative to `folder`, which holds the job file.
     pub(crate) fn resolve_paths(&mut self, folder: &Path) {
-        let Options {
-            schema,
-            registry,
-            key,
-            ..
-        } = &mut *self.0;
-        let ca_file = registry
-            .as_mut()
-            .and_then(|registry| registry.ca_file.as_mut());
+        let Options { schema, registry, key, .. } = &mut *self.0;
+        let ca_file = registry.as_mut().and_then(|registry| registry.ca_file.as_mut());
         for path in [schema.as_mut(), ca_file].into_iter().flatten() {
             *path = folder.join(&*path);
         }
@@ -190,16 +181,12 @@ impl Format {
             options.kind = Kind::Json;
             options.decimals.get_or_insert(Decimals::String);
         }
-        options.key = None;
+        options.key = self.key.as_ref().map(Self::for_files);
         Self(options)
     }
 
     pub(super) fn tombstones(&self) -> Tombstones {
-        let default = if self.envelope.is_some() {
-            Tombstones::Delete
-        } else {
-            Tombstones::Fail
-        };
+        let default = if self.envelope.is_some() { Tombstones::Delete } else { Tombstones::Fail };
         self.0.tombstones.unwrap_or(default)
     }
 
@@ -216,15 +203,8 @@ impl Format {
             Some(key) => key.0.clone(),
             None => {
                 let self_describing = self.kind == Kind::Json || self.registry.is_some();
-                let kind = if self.envelope.is_some() && self_describing {
-                    self.kind
-                } else {
-                    Kind::Text
-                };
-                Box::new(Options {
-                    kind,
-                    ..Options::default()
-                })
+                let kind = if self.envelope.is_some() && self_describing { self.kind } else { Kind::Text };
+                Box::new(Options { kind, ..Options::default() })
             }
         };
         if key.schema.is_none() && key.registry.is_none() {
@@ -257,48 +237,39 @@ impl TryFrom<Options> for Format {
             ("null", options.null.is_some(), &[Csv]),
             ("schema", options.schema.is_some(), &[Avro, Protobuf]),
             ("message", options.message.is_some(), &[Protobuf]),
-            (
-                "envelope",
-                options.envelope.is_some(),
-                &[Json, Avro, Protobuf],
-            ),
+            ("envelope", options.envelope.is_some(), &[Json, Avro, Protobuf]),
             ("decimals", options.decimals.is_some(), &[Json]),
         ];
-        if let Some((name, ..)) = applicable
-            .iter()
-            .find(|(_, set, kinds)| *set && !kinds.contains(&options.kind))
-        {
+        if let Some((name, ..)) = applicable.iter().find(|(_, set, kinds)| *set && !kinds.contains(&options.kind)) {
             let kind = format!("{:?}", options.kind).to_lowercase();
-            return Err(format!(
-                "`{name}` does not apply to the format `{kind}`; remove it"
-            ));
+            return Err(format!("`{name}` does not apply to the format `{kind}`; remove it"));
         }
         if options.decimals.is_some() && options.envelope.is_none() {
             return Err("`decimals` needs `envelope = \"debezium\"`".into());
         }
         if options.message.is_some() && options.schema.is_none() {
-            return Err(
-                "`message` needs `schema`; records from a registry name their own message".into(),
-            );
-        }
-        if options.delimiter.is_some_and(|c| {
-            !c.is_ascii() || c.is_ascii_alphanumeric() || matches!(c, '"' | '\r' | '\n')
-        }) {
-            return Err("`delimiter` must be an ASCII sign other than a quote or a line break, such as \";\" or \"\\t\"".into());
+            return Err("`message` needs `schema`; records from a registry name their own message".into());
         }
         if options
-            .max_depth
-            .is_some_and(|depth| !(1..=LARGEST_DEPTH).contains(&depth))
+            .delimiter
+            .is_some_and(|c| !c.is_ascii() || c.is_ascii_alphanumeric() || matches!(c, '"' | '\r' | '\n'))
         {
+            return Err(
+                "`delimiter` must be an ASCII sign other than a quote or a line break, such as \";\" or \"\\t\"".into(),
+            );
+        }
+        if options.max_record_size.is_some_and(|size| !(1..=LARGEST_RECORD_SIZE).contains(&size)) {
+            return Err("`max_record_size` must be from 1B to 512MiB".into());
+        }
+        if options.max_depth.is_some_and(|depth| !(1..=LARGEST_DEPTH).contains(&depth)) {
             return Err(format!("`max_depth` must be from 1 to {LARGEST_DEPTH}"));
         }
         if options.key.as_ref().is_some_and(|key| {
-            key.key.is_some()
-                || key.envelope.is_some()
-                || key.0.tombstones.is_some()
-                || key.nul.is_some()
+            key.key.is_some() || key.envelope.is_some() || key.0.tombstones.is_some() || key.nul.is_some()
         }) {
-            return Err("`key`, `envelope`, `tombstones` and `nul` belong on the format itself, not on its `key`".into());
+            return Err(
+                "`key`, `envelope`, `tombstones` and `nul` belong on the format itself, not on its `key`".into()
+            );
         }
         Ok(Self(Box::new(options)))
     }

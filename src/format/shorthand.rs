@@ -17,9 +17,7 @@ where
 {
     struct Either<Table, T>(PhantomData<(Table, T)>);
 
-    impl<'de, Table: Deserialize<'de>, T: TryFrom<Table, Error = String>> Visitor<'de>
-        for Either<Table, T>
-    {
+    impl<'de, Table: Deserialize<'de>, T: TryFrom<Table, Error = String>> Visitor<'de> for Either<Table, T> {
         type Value = T;
 
         fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -27,14 +25,12 @@ where
         }
 
         fn visit_str<E: Error>(self, name: &str) -> Result<T, E> {
-            let table =
-                Table::deserialize(serde_json::json!({ "type": name })).map_err(E::custom)?;
+            let table = Table::deserialize(serde_json::json!({ "type": name })).map_err(E::custom)?;
             T::try_from(table).map_err(E::custom)
         }
 
         fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<T, A::Error> {
-            T::try_from(Table::deserialize(MapAccessDeserializer::new(map))?)
-                .map_err(A::Error::custom)
+            T::try_from(Table::deserialize(MapAccessDeserializer::new(map))?).map_err(A::Error::custom)
         }
     }
 

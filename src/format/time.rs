@@ -1,8 +1,6 @@
 //! Dates and times as producers spell them, to the microsecond.
 
-use chrono::{
-    DateTime, FixedOffset, NaiveDate, NaiveDateTime, NaiveTime, Offset, TimeDelta, TimeZone,
-};
+use chrono::{DateTime, FixedOffset, NaiveDate, NaiveDateTime, NaiveTime, Offset, TimeDelta, TimeZone};
 use chrono_tz::Tz;
 use schemars::JsonSchema;
 use serde::Deserialize;
@@ -70,29 +68,19 @@ pub(super) enum Zone {
 
 impl Zone {
     pub(super) fn parse(text: &str) -> Result<Self, String> {
-        Self::read(text).ok_or_else(|| {
-            format!(
-                "unknown time zone {text:?}; write it like \"UTC\", \"Europe/Paris\" or \"+05:30\""
-            )
-        })
+        Self::read(text)
+            .ok_or_else(|| format!("unknown time zone {text:?}; write it like \"UTC\", \"Europe/Paris\" or \"+05:30\""))
     }
 
     fn read(text: &str) -> Option<Self> {
-        if ["Z", "UTC", "GMT"]
-            .iter()
-            .any(|utc| text.eq_ignore_ascii_case(utc))
-        {
+        if ["Z", "UTC", "GMT"].iter().any(|utc| text.eq_ignore_ascii_case(utc)) {
             return FixedOffset::east_opt(0).map(Self::Fixed);
         }
         let mut cursor = Cursor(text);
         match cursor.offset() {
             Some(offset) => cursor.0.is_empty().then_some(Self::Fixed(offset)),
             // Abbreviations such as CST and IST each stand for several zones.
-            None => text
-                .parse()
-                .ok()
-                .filter(|_| text.contains('/'))
-                .map(Self::Named),
+            None => text.parse().ok().filter(|_| text.contains('/')).map(Self::Named),
         }
     }
 
@@ -104,16 +92,8 @@ impl Zone {
             Self::Fixed(offset) => offset,
             Self::Named(zone) => {
                 let local = naive(local)?;
-                let before =
-                    || {
-                        Some(zone.offset_from_utc_datetime(
-                            &local.checked_sub_signed(TimeDelta::days(1))?,
-                        ))
-                    };
-                zone.offset_from_local_datetime(&local)
-                    .latest()
-                    .or_else(before)?
-                    .fix()
+                let before = || Some(zone.offset_from_utc_datetime(&local.checked_sub_signed(TimeDelta::days(1))?));
+                zone.offset_from_local_datetime(&local).latest().or_else(before)?.fix()
             }
         };
         local.checked_sub(i64::from(offset.local_minus_utc()) * SECOND)
@@ -143,9 +123,9 @@ pub(crate) enum Moment {
     Local(i64),
 }
 
-const OUT_OF_RANGE: &str =
-    "it lies outside the years 1 to 9999; if it is a number, check the column's `epoch` unit";
-const NEEDS_EPOCH: &str = "a number needs a unit; declare the column's `epoch` as \"days\", \"s\", \"ms\", \"us\" or \"ns\"";
+const OUT_OF_RANGE: &str = "it lies outside the years 1 to 9999; if it is a number, check the column's `epoch` unit";
+const NEEDS_EPOCH: &str =
+    "a number needs a unit; declare the column's `epoch` as \"days\", \"s\", \"ms\", \"us\" or \"ns\"";
 
 impl TimeRules {
     #[inline]
@@ -169,9 +149,7 @@ impl TimeRules {
 
     pub(super) fn date(&self, datum: &Datum<'_>) -> Result<i32, &'static str> {
         // Midnight in Paris is still that day, whatever the day is in UTC.
-        let as_written = datum
-            .as_text()
-            .filter(|_| self.zone.is_none() && self.pattern.is_none());
+        let as_written = datum.as_text().filter(|_| self.zone.is_none() && self.pattern.is_none());
         let micros = match as_written.and_then(|text| read_iso(text.trim())) {
             Some((local, _)) => in_range(Some(local))?,
             None => self.timestamp(datum)?,
@@ -191,9 +169,7 @@ impl TimeRules {
             }
             _ => self.counted(datum).transpose()?,
         };
-        micros
-            .filter(|micros| (0..DAY).contains(micros))
-            .ok_or("expected a time of day like 13:45:00, without a zone")
+        micros.filter(|micros| (0..DAY).contains(micros)).ok_or("expected a time of day like 13:45:00, without a zone")
     }
 
     #[inline]
@@ -202,18 +178,12 @@ impl TimeRules {
             (Datum::Instant(micros), _) => return Ok(Moment::Instant(*micros)),
             (Datum::Local(micros), _) => return Ok(Moment::Local(*micros)),
             (Datum::Date(days), _) => {
-                return Epoch::Days
-                    .micros((*days).into())
-                    .map(Moment::Local)
-                    .ok_or(OUT_OF_RANGE);
+                return Epoch::Days.micros((*days).into()).map(Moment::Local).ok_or(OUT_OF_RANGE);
             }
             (Datum::Text(_) | Datum::Int(_), Some(pattern)) => {
-                return by_pattern(datum.to_text().trim(), pattern)
-                    .ok_or("it does not match the column's `pattern`");
+                return by_pattern(datum.to_text().trim(), pattern).ok_or("it does not match the column's `pattern`");
             }
-            (Datum::Text(text), None)
-                if self.epoch.is_none() || text.trim().parse::<f64>().is_err() =>
-            {
+            (Datum::Text(text), None) if self.epoch.is_none() || text.trim().parse::<f64>().is_err() => {
                 if let Some(moment) = parse(text) {
                     return Ok(moment);
                 }
@@ -223,11 +193,7 @@ impl TimeRules {
         let micros = self
             .counted(datum)
             .ok_or("expected a valid date or time like 2024-03-31 or 2024-03-31T13:45:00Z; for other spellings declare the column's `pattern`")??;
-        Ok(if self.epoch == Some(Epoch::Days) {
-            Moment::Local(micros)
-        } else {
-            Moment::Instant(micros)
-        })
+        Ok(if self.epoch == Some(Epoch::Days) { Moment::Local(micros) } else { Moment::Instant(micros) })
     }
 
     /// The microseconds that `datum` counts, if it is a number.
@@ -241,19 +207,13 @@ impl TimeRules {
             }
             _ => return None,
         };
-        Some(
-            micros
-                .ok_or(NEEDS_EPOCH)
-                .and_then(|micros| micros.ok_or(OUT_OF_RANGE)),
-        )
+        Some(micros.ok_or(NEEDS_EPOCH).and_then(|micros| micros.ok_or(OUT_OF_RANGE)))
     }
 }
 
 #[inline]
 fn in_range(micros: Option<i64>) -> Result<i64, &'static str> {
-    micros
-        .filter(|micros| YEARS.contains(micros))
-        .ok_or(OUT_OF_RANGE)
+    micros.filter(|micros| YEARS.contains(micros)).ok_or(OUT_OF_RANGE)
 }
 
 fn naive(micros: i64) -> Option<NaiveDateTime> {
@@ -262,10 +222,7 @@ fn naive(micros: i64) -> Option<NaiveDateTime> {
 
 /// Formats microseconds since 1970. A time that no calendar holds stays a number.
 pub(super) fn spell(micros: i64, pattern: &str) -> String {
-    naive(micros).map_or_else(
-        || micros.to_string(),
-        |time| time.format(pattern).to_string(),
-    )
+    naive(micros).map_or_else(|| micros.to_string(), |time| time.format(pattern).to_string())
 }
 
 /// Reads ISO 8601 in its usual spellings, or RFC 2822.
@@ -274,9 +231,7 @@ pub(crate) fn parse(text: &str) -> Option<Moment> {
     match read_iso(text) {
         Some((local, Some(zone))) => zone.instant(local).map(Moment::Instant),
         Some((local, None)) => Some(Moment::Local(local)),
-        None => DateTime::parse_from_rfc2822(text)
-            .ok()
-            .map(|time| Moment::Instant(time.timestamp_micros())),
+        None => DateTime::parse_from_rfc2822(text).ok().map(|time| Moment::Instant(time.timestamp_micros())),
     }
 }
 
@@ -287,11 +242,7 @@ fn by_pattern(text: &str, pattern: &str) -> Option<Moment> {
     let local = match NaiveDateTime::parse_from_str(text, pattern) {
         Ok(local) => local,
         // A pattern with an hour that gave no time of day must not quietly give midnight.
-        Err(_)
-            if ["%H", "%I", "%k", "%l", "%M"]
-                .iter()
-                .any(|part| pattern.contains(part)) =>
-        {
+        Err(_) if ["%H", "%I", "%k", "%l", "%M"].iter().any(|part| pattern.contains(part)) => {
             return None;
         }
         Err(_) => NaiveDate::parse_from_str(text, pattern).ok()?.into(),
@@ -315,8 +266,7 @@ fn read_iso(text: &str) -> Option<(i64, Option<Zone>)> {
     let zone = match rest.split_once(['[', ' ']) {
         Some(("", name)) => name.strip_suffix(']')?,
         Some((offset, name))
-            if name.ends_with(']')
-                || name.bytes().all(|byte| byte.is_ascii_uppercase()) && name.len() > 2 =>
+            if name.ends_with(']') || name.bytes().all(|byte| byte.is_ascii_uppercase()) && name.len() > 2 =>
         {
             offset
         }
@@ -336,19 +286,10 @@ impl Cursor<'_> {
     }
 
     fn digits(&mut self, least: usize, most: usize) -> Option<u32> {
-        let count = self
-            .0
-            .bytes()
-            .take(most)
-            .take_while(u8::is_ascii_digit)
-            .count();
+        let count = self.0.bytes().take(most).take_while(u8::is_ascii_digit).count();
         let (digits, rest) = self.0.split_at(count);
         self.0 = rest;
-        (count >= least).then(|| {
-            digits
-                .bytes()
-                .fold(0, |value, digit| value * 10 + u32::from(digit - b'0'))
-        })
+        (count >= least).then(|| digits.bytes().fold(0, |value, digit| value * 10 + u32::from(digit - b'0')))
     }
 
     fn at_digit(&self) -> bool {
@@ -358,10 +299,7 @@ impl Cursor<'_> {
     fn date(&mut self) -> Option<i64> {
         let year = self.digits(4, 4)?;
         let (month, day) = match self.eat(b"-/.") {
-            Some(separator) => (
-                self.digits(1, 2)?,
-                self.eat(&[separator]).and_then(|_| self.digits(1, 2))?,
-            ),
+            Some(separator) => (self.digits(1, 2)?, self.eat(&[separator]).and_then(|_| self.digits(1, 2))?),
             None => (self.digits(2, 2)?, self.digits(2, 2)?),
         };
         let date = NaiveDate::from_ymd_opt(year.cast_signed(), month, day)?;
@@ -372,25 +310,17 @@ impl Cursor<'_> {
         let hour = self.digits(1, 2)?;
         let colons = self.eat(b":").is_some();
         let minute = self.digits(2, 2)?;
-        let has_seconds = if colons {
-            self.eat(b":").is_some()
-        } else {
-            self.at_digit()
-        };
+        let has_seconds = if colons { self.eat(b":").is_some() } else { self.at_digit() };
         let second = if has_seconds { self.digits(2, 2)? } else { 0 };
         let mut nanos = 0;
         if has_seconds && self.eat(b".,").is_some() {
             let before = self.0.len();
             nanos = self.digits(1, 9)? * 10_u32.pow((9 + self.0.len() - before) as u32);
-            self.0 = self
-                .0
-                .trim_start_matches(|next: char| next.is_ascii_digit());
+            self.0 = self.0.trim_start_matches(|next: char| next.is_ascii_digit());
         }
         // As in Postgres, 24:00:00 and a leap second run over into what follows.
-        let valid = (hour < 24 && minute < 60 && second <= 60)
-            || (hour, minute, second, nanos) == (24, 0, 0, 0);
-        let micros = i64::from(hour * 3600 + minute * 60 + second) * SECOND
-            + Epoch::Ns.micros(nanos.into())?;
+        let valid = (hour < 24 && minute < 60 && second <= 60) || (hour, minute, second, nanos) == (24, 0, 0, 0);
+        let micros = i64::from(hour * 3600 + minute * 60 + second) * SECOND + Epoch::Ns.micros(nanos.into())?;
         valid.then_some(micros)
     }
 

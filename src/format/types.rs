@@ -72,24 +72,15 @@ impl ColumnType {
             Self::BigInt => DataType::Int64,
             Self::Real => DataType::Float32,
             Self::Double => DataType::Float64,
-            Self::Numeric { precision, scale } => {
-                DataType::Decimal128(*precision, scale.cast_signed())
-            }
+            Self::Numeric { precision, scale } => DataType::Decimal128(*precision, scale.cast_signed()),
             Self::Text | Self::Varchar(_) | Self::Uuid | Self::Json | Self::Jsonb => DataType::Utf8,
             Self::Bytea => DataType::Binary,
             Self::Date => DataType::Date32,
             Self::Time => DataType::Time64(TimeUnit::Microsecond),
             Self::Timestamp => DataType::Timestamp(TimeUnit::Microsecond, None),
             Self::TimestampTz => DataType::Timestamp(TimeUnit::Microsecond, Some("UTC".into())),
-            Self::Array(item) => {
-                DataType::List(Arc::new(Field::new_list_field(item.arrow_type(), true)))
-            }
-            Self::Record(fields) => DataType::Struct(
-                fields
-                    .iter()
-                    .map(|(name, column)| column.field(name))
-                    .collect(),
-            ),
+            Self::Array(item) => DataType::List(Arc::new(Field::new_list_field(item.arrow_type(), true))),
+            Self::Record(fields) => DataType::Struct(fields.iter().map(|(name, column)| column.field(name)).collect()),
         }
     }
 
@@ -141,16 +132,12 @@ impl ColumnType {
             ("int" | "integer" | "int4", []) => Self::Int,
             ("bigint" | "int8", []) => Self::BigInt,
             ("real" | "float4", []) | ("float", [1..=24]) => Self::Real,
-            ("double precision" | "double" | "float8" | "float", []) | ("float", [25..=53]) => {
-                Self::Double
-            }
+            ("double precision" | "double" | "float8" | "float", []) | ("float", [25..=53]) => Self::Double,
             ("numeric" | "decimal", []) => Self::numeric(MAX_PRECISION, 9)?,
             ("numeric" | "decimal", [precision]) => Self::numeric(*precision, 0)?,
             ("numeric" | "decimal", [precision, scale]) => Self::numeric(*precision, *scale)?,
             ("text" | "varchar" | "character varying", []) => Self::Text,
-            ("varchar" | "character varying" | "char" | "character", [length @ 1..=u32::MAX]) => {
-                Self::Varchar(*length)
-            }
+            ("varchar" | "character varying" | "char" | "character", [length @ 1..=u32::MAX]) => Self::Varchar(*length),
             ("bytea", []) => Self::Bytea,
             ("uuid", []) => Self::Uuid,
             ("date", []) => Self::Date,
@@ -161,9 +148,7 @@ impl ColumnType {
             ("jsonb", []) => Self::Jsonb,
             ("record", []) => Self::Record(Columns::default()),
             (_, [_, ..]) if Self::scalar(name, &[]).is_ok() => {
-                return Err(format!(
-                    "the type `{name}` does not take these arguments; write `{name}` alone"
-                ));
+                return Err(format!("the type `{name}` does not take these arguments; write `{name}` alone"));
             }
             _ => {
                 let likely = match name {
@@ -193,10 +178,7 @@ impl ColumnType {
                 "numeric({precision},{scale}) is out of range: use 1 to {MAX_PRECISION} digits, and a scale no greater than that"
             ));
         }
-        Ok(Self::Numeric {
-            precision: precision as u8,
-            scale: scale as u8,
-        })
+        Ok(Self::Numeric { precision: precision as u8, scale: scale as u8 })
     }
 }
 
@@ -207,28 +189,20 @@ impl FromStr for ColumnType {
         let lower = text.to_lowercase();
         let mut rest = lower.trim();
         let mut dimensions = 0;
-        while let Some(item) = rest
-            .strip_suffix("[]")
-            .or_else(|| rest.strip_suffix(" array"))
-        {
+        while let Some(item) = rest.strip_suffix("[]").or_else(|| rest.strip_suffix(" array")) {
             rest = item.trim_end();
             dimensions += 1;
         }
         if dimensions > MAX_DIMENSIONS {
             return Err(format!("an array has at most {MAX_DIMENSIONS} dimensions"));
         }
-        let malformed =
-            || format!("cannot read the type `{text}`; write it like `numeric(12,2)` or `text[]`");
+        let malformed = || format!("cannot read the type `{text}`; write it like `numeric(12,2)` or `text[]`");
         let (words, arguments) = match rest.split_once('(') {
             None => (rest.to_owned(), Vec::new()),
             Some((before, inside)) => {
                 let (arguments, after) = inside.split_once(')').ok_or_else(malformed)?;
-                let arguments: Result<_, _> =
-                    arguments.split(',').map(|n| n.trim().parse()).collect();
-                (
-                    format!("{before} {after}"),
-                    arguments.map_err(|_| malformed())?,
-                )
+                let arguments: Result<_, _> = arguments.split(',').map(|n| n.trim().parse()).collect();
+                (format!("{before} {after}"), arguments.map_err(|_| malformed())?)
             }
         };
         let name = words.split_whitespace().collect::<Vec<_>>().join(" ");

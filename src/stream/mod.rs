@@ -3,6 +3,7 @@
 
 mod builder;
 mod combine;
+mod decode;
 mod foreach;
 mod gather;
 mod machine;
@@ -22,6 +23,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub(crate) use builder::{Builder, Draft};
+pub use decode::{Change, Format, Schema};
 pub use foreach::Batch;
 use push::{Meta, Opening, Outlet, Push, Step};
 pub(crate) use source::Undecoded;

@@ -26,23 +26,15 @@ impl Avro {
     pub(super) fn new(format: &Format) -> Result<Self, String> {
         let local = format.schema.as_deref().map(load).transpose()?;
         match (&format.registry, local) {
-            (Some(settings), reader) => Ok(Self::Registered {
-                registry: Registry::new(settings)?,
-                writers: Cache::new(),
-                reader,
-            }),
-            (None, Some(schema)) => Ok(Self::Local(schema)),
-            (None, None) => {
-                Err("Avro needs a schema: give the format a `registry`, or a `schema` file".into())
+            (Some(settings), reader) => {
+                Ok(Self::Registered { registry: Registry::new(settings)?, writers: Cache::new(), reader })
             }
+            (None, Some(schema)) => Ok(Self::Local(schema)),
+            (None, None) => Err("Avro needs a schema: give the format a `registry`, or a `schema` file".into()),
         }
     }
 
-    pub(super) fn read<'a>(
-        &'a self,
-        payload: &'a [u8],
-        max_depth: usize,
-    ) -> Result<Datum<'a>, DecodeError> {
+    pub(super) fn read<'a>(&'a self, payload: &'a [u8], max_depth: usize) -> Result<Datum<'a>, DecodeError> {
         match self {
             Self::Local(schema) => decode(schema, payload, max_depth).map_err(|reason| {
                 let hint = if unframe(payload).is_ok() {
@@ -50,28 +42,18 @@ impl Avro {
                 } else {
                     ""
                 };
-                DecodeError::BadRecord(format!(
-                    "the record does not fit the Avro schema: {reason}{hint}"
-                ))
+                DecodeError::BadRecord(format!("the record does not fit the Avro schema: {reason}{hint}"))
             }),
-            Self::Registered {
-                registry,
-                writers,
-                reader,
-            } => {
+            Self::Registered { registry, writers, reader } => {
                 let (id, body) = unframe(payload)?;
                 let writer = writers.get_or_fetch(id, || {
                     let files = registry.fetch(id, "AVRO")?;
                     Schema::parse(files.iter().map(|file| file.text.as_str())).map_err(|reason| {
-                        DecodeError::Config(format!(
-                            "cannot read the registry's schema {id}: {reason}"
-                        ))
+                        DecodeError::Config(format!("cannot read the registry's schema {id}: {reason}"))
                     })
                 })?;
                 let mut datum = decode(writer, body, max_depth).map_err(|reason| {
-                    DecodeError::BadRecord(format!(
-                        "the record does not fit Avro schema {id}: {reason}"
-                    ))
+                    DecodeError::BadRecord(format!("the record does not fit Avro schema {id}: {reason}"))
                 })?;
                 if let Some(reader) = reader {
                     reader.complete(reader.root, &mut datum);
@@ -89,11 +71,7 @@ fn load(path: &Path) -> Result<Schema, String> {
 }
 
 fn decode<'a>(schema: &'a Schema, bytes: &'a [u8], max_depth: usize) -> Result<Datum<'a>, String> {
-    let mut input = Input {
-        schema,
-        bytes,
-        values_left: 65_536 + 4 * bytes.len(),
-    };
+    let mut input = Input { schema, bytes, values_left: 65_536 + 4 * bytes.len() };
     let datum = input.value(schema.root, max_depth)?;
     match input.bytes.len() {
         0 => Ok(datum),
@@ -110,27 +88,16 @@ struct Input<'a> {
 
 impl<'a> Input<'a> {
     fn value(&mut self, node: usize, depth: usize) -> Result<Datum<'a>, String> {
-        self.values_left = self
-            .values_left
-            .checked_sub(1)
-            .ok_or("it claims far more values than it has bytes")?;
+        self.values_left = self.values_left.checked_sub(1).ok_or("it claims far more values than it has bytes")?;
         let node = &self.schema.nodes[node];
-        let deeper = || {
-            depth
-                .checked_sub(1)
-                .ok_or("it nests deeper than the format's `max_depth`")
-        };
+        let deeper = || depth.checked_sub(1).ok_or("it nests deeper than the format's `max_depth`");
         let mut datum = match &node.kind {
             Type::Null => Datum::Null,
             Type::Boolean => match self.array()? {
                 [byte @ (0 | 1)] => Datum::Bool(byte == 1),
                 _ => return Err("a boolean is neither 0 nor 1".into()),
             },
-            Type::Int => Datum::Int(
-                i32::try_from(self.long()?)
-                    .map_err(|_| "an int has more than 32 bits")?
-                    .into(),
-            ),
+            Type::Int => Datum::Int(i32::try_from(self.long()?).map_err(|_| "an int has more than 32 bits")?.into()),
             Type::Long => Datum::Int(self.long()?),
             Type::Float => Datum::Float(f32::from_le_bytes(self.array()?)),
             Type::Double => Datum::Double(f64::from_le_bytes(self.array()?)),
@@ -148,17 +115,13 @@ impl<'a> Input<'a> {
             }
             Type::Map(value) => {
                 let depth = deeper()?;
-                Datum::Record(
-                    self.blocks(|input| Ok((input.string()?.into(), input.value(*value, depth)?)))?,
-                )
+                Datum::Record(self.blocks(|input| Ok((input.string()?.into(), input.value(*value, depth)?)))?)
             }
             Type::Record(fields) => {
                 let depth = deeper()?;
                 let mut values = Vec::with_capacity(fields.len());
                 for field in fields {
-                    let value = self
-                        .value(field.node, depth)
-                        .map_err(|reason| format!("{}: {reason}", field.name))?;
+                    let value = self.value(field.node, depth).map_err(|reason| format!("{}: {reason}", field.name))?;
                     values.push((field.name.as_str().into(), value));
                 }
                 Datum::Record(values)
@@ -170,10 +133,7 @@ impl<'a> Input<'a> {
         Ok(datum)
     }
 
-    fn blocks<T>(
-        &mut self,
-        mut item: impl FnMut(&mut Self) -> Result<T, String>,
-    ) -> Result<Vec<T>, String> {
+    fn blocks<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T, String>) -> Result<Vec<T>, String> {
         let mut items = Vec::new();
         loop {
             let count = self.long()?;
@@ -191,9 +151,7 @@ impl<'a> Input<'a> {
     }
 
     fn choose<T>(&mut self, choices: &'a [T]) -> Result<&'a T, &'static str> {
-        let choice = usize::try_from(self.long()?)
-            .ok()
-            .and_then(|index| choices.get(index));
+        let choice = usize::try_from(self.long()?).ok().and_then(|index| choices.get(index));
         choice.ok_or("it picks a branch or a symbol that the schema lacks")
     }
 
@@ -202,16 +160,12 @@ impl<'a> Input<'a> {
     }
 
     fn sized(&mut self) -> Result<&'a [u8], &'static str> {
-        let size = self
-            .long()?
-            .try_into()
-            .map_err(|_| "a length is negative")?;
+        let size = self.long()?.try_into().map_err(|_| "a length is negative")?;
         self.take(size)
     }
 
     fn array<const N: usize>(&mut self) -> Result<[u8; N], &'static str> {
-        self.take(N)
-            .map(|bytes| std::array::from_fn(|at| bytes[at]))
+        self.take(N).map(|bytes| std::array::from_fn(|at| bytes[at]))
     }
 
     fn take(&mut self, size: usize) -> Result<&'a [u8], &'static str> {

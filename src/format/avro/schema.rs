@@ -46,14 +46,9 @@ pub(super) struct Field {
 impl Schema {
     /// Parses schemas, each of which may use the names in those before it. The last is the root.
     pub(super) fn parse<'a>(texts: impl IntoIterator<Item = &'a str>) -> Result<Self, String> {
-        let mut schema = Self {
-            nodes: Vec::new(),
-            root: 0,
-            named: HashMap::new(),
-        };
+        let mut schema = Self { nodes: Vec::new(), root: 0, named: HashMap::new() };
         for text in texts {
-            let json =
-                serde_json::from_str(text).map_err(|error| format!("it is not JSON: {error}"))?;
+            let json = serde_json::from_str(text).map_err(|error| format!("it is not JSON: {error}"))?;
             schema.root = schema.node(&json, "")?;
         }
         Ok(schema)
@@ -61,14 +56,9 @@ impl Schema {
 
     fn node(&mut self, json: &Value, namespace: &str) -> Result<usize, String> {
         if let Value::Array(branches) = json {
-            let branches: Vec<_> = branches
-                .iter()
-                .map(|branch| self.node(branch, namespace))
-                .collect::<Result<_, _>>()?;
-            if branches
-                .iter()
-                .any(|branch| matches!(self.nodes[*branch].kind, Type::Union(_)))
-            {
+            let branches: Vec<_> =
+                branches.iter().map(|branch| self.node(branch, namespace)).collect::<Result<_, _>>()?;
+            if branches.iter().any(|branch| matches!(self.nodes[*branch].kind, Type::Union(_))) {
                 return Err("a union holds a union".into());
             }
             return Ok(self.add(Type::Union(branches), None));
@@ -93,22 +83,15 @@ impl Schema {
                 return self.define(json, namespace);
             }
             _ => {
-                let known = self
-                    .named
-                    .get(&qualify(name, namespace))
-                    .or_else(|| self.named.get(name));
-                return known
-                    .copied()
-                    .ok_or_else(|| format!("the type {name:?} is not defined"));
+                let known = self.named.get(&qualify(name, namespace)).or_else(|| self.named.get(name));
+                return known.copied().ok_or_else(|| format!("the type {name:?} is not defined"));
             }
         };
         Ok(self.add(kind, logical(json, "")))
     }
 
     fn define(&mut self, json: &Value, namespace: &str) -> Result<usize, String> {
-        let name = json["name"]
-            .as_str()
-            .ok_or("a record, enum or fixed has no name")?;
+        let name = json["name"].as_str().ok_or("a record, enum or fixed has no name")?;
         let name = qualify(name, json["namespace"].as_str().unwrap_or(namespace));
         let namespace = name.rsplit_once('.').map_or("", |(namespace, _)| namespace);
         // Named before its fields are read, so that they can refer to it.
@@ -116,18 +99,11 @@ impl Schema {
         self.named.insert(name.clone(), index);
         let lacks = |part: &str| format!("{name} has no `{part}`");
         self.nodes[index].kind = match json["type"].as_str() {
-            Some("fixed") => {
-                Type::Fixed(json["size"].as_u64().ok_or_else(|| lacks("size"))? as usize)
-            }
+            Some("fixed") => Type::Fixed(json["size"].as_u64().ok_or_else(|| lacks("size"))? as usize),
             Some("enum") => Type::Enum(strings(&json["symbols"]).ok_or_else(|| lacks("symbols"))?),
             _ => {
                 let fields = json["fields"].as_array().ok_or_else(|| lacks("fields"))?;
-                Type::Record(
-                    fields
-                        .iter()
-                        .map(|field| self.field(field, namespace))
-                        .collect::<Result<_, _>>()?,
-                )
+                Type::Record(fields.iter().map(|field| self.field(field, namespace)).collect::<Result<_, _>>()?)
             }
         };
         Ok(index)
@@ -137,9 +113,7 @@ impl Schema {
         let name = json["name"].as_str().ok_or("a field has no name")?;
         Ok(Field {
             name: name.to_owned(),
-            node: self
-                .node(&json["type"], namespace)
-                .map_err(|reason| format!("field {name:?}: {reason}"))?,
+            node: self.node(&json["type"], namespace).map_err(|reason| format!("field {name:?}: {reason}"))?,
             aliases: strings(&json["aliases"]).unwrap_or_default(),
             default: json.get("default").cloned(),
         })
@@ -155,32 +129,22 @@ impl Schema {
         match (&self.nodes[node].kind, datum) {
             (Type::Union(branches), datum) => {
                 // With several branches left there is no telling which one the writer meant.
-                let mut others = branches
-                    .iter()
-                    .filter(|branch| !matches!(self.nodes[**branch].kind, Type::Null));
+                let mut others = branches.iter().filter(|branch| !matches!(self.nodes[**branch].kind, Type::Null));
                 if let (Some(only), None) = (others.next(), others.next()) {
                     self.complete(*only, datum);
                 }
             }
-            (Type::Array(item), Datum::List(items)) => items
-                .iter_mut()
-                .for_each(|value| self.complete(*item, value)),
-            (Type::Map(item), Datum::Record(entries)) => entries
-                .iter_mut()
-                .for_each(|(_, value)| self.complete(*item, value)),
+            (Type::Array(item), Datum::List(items)) => items.iter_mut().for_each(|value| self.complete(*item, value)),
+            (Type::Map(item), Datum::Record(entries)) => {
+                entries.iter_mut().for_each(|(_, value)| self.complete(*item, value))
+            }
             (Type::Record(fields), Datum::Record(values)) => {
                 for field in fields {
-                    let position =
-                        |wanted: &String| values.iter().position(|(name, _)| name == wanted);
-                    if let Some(at) =
-                        position(&field.name).or_else(|| field.aliases.iter().find_map(position))
-                    {
+                    let position = |wanted: &String| values.iter().position(|(name, _)| name == wanted);
+                    if let Some(at) = position(&field.name).or_else(|| field.aliases.iter().find_map(position)) {
                         values[at].0 = field.name.as_str().into();
                         self.complete(field.node, &mut values[at].1);
-                    } else if let Some(default) = field
-                        .default
-                        .as_ref()
-                        .and_then(|json| self.default(field.node, json))
+                    } else if let Some(default) = field.default.as_ref().and_then(|json| self.default(field.node, json))
                     {
                         values.push((field.name.as_str().into(), default));
                     }
@@ -193,25 +157,18 @@ impl Schema {
     fn default<'a>(&'a self, node: usize, json: &'a Value) -> Option<Datum<'a>> {
         let node = &self.nodes[node];
         let mut datum = match (&node.kind, json) {
-            (Type::Union(branches), _) => branches
-                .iter()
-                .find_map(|branch| self.default(*branch, json))?,
+            (Type::Union(branches), _) => branches.iter().find_map(|branch| self.default(*branch, json))?,
             (Type::Null, Value::Null) => Datum::Null,
             (Type::Boolean, Value::Bool(value)) => Datum::Bool(*value),
             (Type::Int | Type::Long, _) => Datum::Int(json.as_i64()?),
             (Type::Float | Type::Double, _) => Datum::Double(json.as_f64()?),
             (Type::String | Type::Enum(_), Value::String(text)) => Datum::Text(text.into()),
-            (Type::Bytes | Type::Fixed(_), Value::String(text)) => Datum::Bytes(
-                text.chars()
-                    .map(|c| u8::try_from(c).ok())
-                    .collect::<Option<_>>()?,
-            ),
-            (Type::Array(item), Value::Array(items)) => Datum::List(
-                items
-                    .iter()
-                    .map(|json| self.default(*item, json))
-                    .collect::<Option<_>>()?,
-            ),
+            (Type::Bytes | Type::Fixed(_), Value::String(text)) => {
+                Datum::Bytes(text.chars().map(|c| u8::try_from(c).ok()).collect::<Option<_>>()?)
+            }
+            (Type::Array(item), Value::Array(items)) => {
+                Datum::List(items.iter().map(|json| self.default(*item, json)).collect::<Option<_>>()?)
+            }
             (Type::Map(item), Value::Object(entries)) => Datum::Record(
                 entries
                     .iter()
@@ -220,35 +177,23 @@ impl Schema {
             ),
             (Type::Record(fields), Value::Object(entries)) => {
                 let value = |field: &'a Field| {
-                    Some((
-                        field.name.as_str().into(),
-                        self.default(field.node, entries.get(&field.name)?)?,
-                    ))
+                    Some((field.name.as_str().into(), self.default(field.node, entries.get(&field.name)?)?))
                 };
                 Datum::Record(fields.iter().filter_map(value).collect())
             }
             _ => return None,
         };
-        node.logical
-            .map_or(Ok(()), |logical| logical.apply(&mut datum))
-            .ok()?;
+        node.logical.map_or(Ok(()), |logical| logical.apply(&mut datum)).ok()?;
         Some(datum)
     }
 }
 
 fn qualify(name: &str, namespace: &str) -> String {
-    if name.contains('.') || namespace.is_empty() {
-        name.to_owned()
-    } else {
-        format!("{namespace}.{name}")
-    }
+    if name.contains('.') || namespace.is_empty() { name.to_owned() } else { format!("{namespace}.{name}") }
 }
 
 fn strings(json: &Value) -> Option<Vec<String>> {
-    json.as_array()?
-        .iter()
-        .map(|item| item.as_str().map(str::to_owned))
-        .collect()
+    json.as_array()?.iter().map(|item| item.as_str().map(str::to_owned)).collect()
 }
 
 fn logical(json: &Value, full_name: &str) -> Option<Logical> {
@@ -265,9 +210,7 @@ fn logical(json: &Value, full_name: &str) -> Option<Logical> {
         Some("local-timestamp-micros") => Logical::Local(Epoch::Us),
         Some("local-timestamp-nanos") => Logical::Local(Epoch::Ns),
         _ => {
-            let scale = json["connect.parameters"]["scale"]
-                .as_str()
-                .and_then(|scale| scale.parse().ok());
+            let scale = json["connect.parameters"]["scale"].as_str().and_then(|scale| scale.parse().ok());
             Logical::named(json["connect.name"].as_str().unwrap_or(full_name), scale)?
         }
     })

@@ -25,8 +25,7 @@ pub(super) fn text(payload: &[u8]) -> Result<&str, String> {
 /// Parses a whole document.
 pub(super) fn parse(text: &str, max_depth: usize) -> Result<Datum<'_>, String> {
     let mut scanner = Scanner::new(text.as_bytes(), 0);
-    let parsed =
-        value(text, &mut scanner, max_depth).and_then(|datum| scanner.end().map(|()| datum));
+    let parsed = value(text, &mut scanner, max_depth).and_then(|datum| scanner.end().map(|()| datum));
     parsed.map_err(|fault| scanner.explain(fault))
 }
 
@@ -70,9 +69,7 @@ impl Token {
             Shape::Int => Datum::Int(self.int(text.as_bytes())),
             Shape::Number => {
                 let number = &text[self.range()];
-                number
-                    .parse()
-                    .map_or(Datum::Number(number.into()), Datum::Int)
+                number.parse().map_or(Datum::Number(number.into()), Datum::Int)
             }
             Shape::Plain | Shape::Escaped => Datum::Text(self.string(text)?),
             Shape::Null | Shape::Object | Shape::Array => Datum::Null,
@@ -82,11 +79,7 @@ impl Token {
     /// The value of a [`Shape::Int`].
     #[inline]
     pub(super) fn int(self, text: &[u8]) -> i64 {
-        let magnitude = |digits: &[u8]| {
-            digits
-                .iter()
-                .fold(0, |value, digit| value * 10 + i64::from(digit & 0xf))
-        };
+        let magnitude = |digits: &[u8]| digits.iter().fold(0, |value, digit| value * 10 + i64::from(digit & 0xf));
         match &text[self.range()] {
             [b'-', digits @ ..] => -magnitude(digits),
             digits => magnitude(digits),
@@ -100,8 +93,6 @@ impl Token {
             return Ok(Cow::Borrowed(&text[range]));
         }
         // The scanner has checked all but the pairing of surrogates.
-        serde_json::from_str(&text[range.start - 1..=range.end])
-            .map(Cow::Owned)
-            .map_err(|_| Fault::Surrogate)
+        serde_json::from_str(&text[range.start - 1..=range.end]).map(Cow::Owned).map_err(|_| Fault::Surrogate)
     }
 }

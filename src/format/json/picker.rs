@@ -40,12 +40,7 @@ struct Guess {
 
 impl Guess {
     /// Stands in for a name that is too long to remember: no text starts with these bytes.
-    const NEVER: Self = Self {
-        bytes: [0xff; 48],
-        mask: u128::MAX,
-        length: 16,
-        slot: UNWANTED,
-    };
+    const NEVER: Self = Self { bytes: [0xff; 48], mask: u128::MAX, length: 16, slot: UNWANTED };
 
     fn new(lead: &[u8], slot: usize) -> Self {
         let mut bytes = [0; 48];
@@ -54,12 +49,7 @@ impl Guess {
         };
         start.copy_from_slice(lead);
         let mask = u128::MAX >> (8 * 16_usize.saturating_sub(lead.len()));
-        Self {
-            bytes,
-            mask,
-            length: lead.len(),
-            slot,
-        }
+        Self { bytes, mask, length: lead.len(), slot }
     }
 
     #[inline(always)]
@@ -75,31 +65,21 @@ impl Guess {
 
 impl Picker {
     pub(in crate::format) fn new() -> Self {
-        Self {
-            objects: vec![Object::new(ROOT)],
-            slots: vec![Token::default(); 2],
-        }
+        Self { objects: vec![Object::new(ROOT)], slots: vec![Token::default(); 2] }
     }
 
     /// Asks for the value at `path`, and returns its slot.
     pub(in crate::format) fn want(&mut self, path: &[String]) -> usize {
         let mut slot = ROOT;
         for step in path {
-            let index = self
-                .objects
-                .iter()
-                .position(|object| object.slot == slot)
-                .unwrap_or_else(|| {
-                    self.objects.push(Object::new(slot));
-                    self.objects.len() - 1
-                });
-            slot = *self.objects[index]
-                .fields
-                .entry(step.clone())
-                .or_insert_with(|| {
-                    self.slots.push(Token::default());
-                    self.slots.len() - 1
-                });
+            let index = self.objects.iter().position(|object| object.slot == slot).unwrap_or_else(|| {
+                self.objects.push(Object::new(slot));
+                self.objects.len() - 1
+            });
+            slot = *self.objects[index].fields.entry(step.clone()).or_insert_with(|| {
+                self.slots.push(Token::default());
+                self.slots.len() - 1
+            });
         }
         slot
     }
@@ -127,14 +107,8 @@ impl Picker {
                 _ => return Err(object.mismatch(token, text, max_depth)),
             }
             let read = object.read(text, &mut scanner, &mut self.slots, max_depth - 1);
-            read.and_then(|()| {
-                if object.slot == ROOT {
-                    scanner.end()
-                } else {
-                    Ok(())
-                }
-            })
-            .map_err(|fault| scanner.explain(fault))?;
+            read.and_then(|()| if object.slot == ROOT { scanner.end() } else { Ok(()) })
+                .map_err(|fault| scanner.explain(fault))?;
         }
         Ok(true)
     }
@@ -142,21 +116,11 @@ impl Picker {
 
 impl Object {
     fn new(slot: usize) -> Self {
-        Self {
-            slot,
-            fields: HashMap::default(),
-            guesses: Vec::new(),
-        }
+        Self { slot, fields: HashMap::default(), guesses: Vec::new() }
     }
 
     #[inline]
-    fn read(
-        &mut self,
-        text: &str,
-        scanner: &mut Scanner<'_>,
-        slots: &mut [Token],
-        depth: usize,
-    ) -> Result<(), Fault> {
+    fn read(&mut self, text: &str, scanner: &mut Scanner<'_>, slots: &mut [Token], depth: usize) -> Result<(), Fault> {
         let mut position = 0;
         loop {
             let slot = match self.guesses.get(position) {
@@ -179,13 +143,7 @@ impl Object {
 
     /// Reads a name that was not the expected one, and expects it at this position from now on.
     #[inline(never)]
-    fn learn(
-        &mut self,
-        text: &str,
-        scanner: &mut Scanner<'_>,
-        start: usize,
-        position: usize,
-    ) -> Result<usize, Fault> {
+    fn learn(&mut self, text: &str, scanner: &mut Scanner<'_>, start: usize, position: usize) -> Result<usize, Fault> {
         let name = scanner.name()?.string(text)?;
         let slot = self.fields.get(&*name).copied().unwrap_or(UNWANTED);
         let guess = Guess::new(&scanner.text[start..scanner.at], slot);
@@ -200,8 +158,6 @@ impl Object {
     #[cold]
     fn mismatch(&self, token: Token, text: &str, max_depth: usize) -> String {
         let field = self.fields.keys().min().map_or("", String::as_str);
-        token
-            .datum(text, max_depth)
-            .map_or_else(|reason| reason, |found| no_fields(&found, field))
+        token.datum(text, max_depth).map_or_else(|reason| reason, |found| no_fields(&found, field))
     }
 }

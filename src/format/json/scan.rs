@@ -31,11 +31,7 @@ impl Token {
     /// Positions fit 32 bits because the size of a record is limited.
     #[inline]
     pub(super) fn new(shape: Shape, start: usize, end: usize) -> Self {
-        Self {
-            shape,
-            start: start as u32,
-            end: end as u32,
-        }
+        Self { shape, start: start as u32, end: end as u32 }
     }
 
     #[inline]
@@ -92,23 +88,15 @@ impl<'a> Scanner<'a> {
             _ if self.text.trim_ascii().is_empty() => {
                 "the record is empty, which is neither JSON nor a tombstone".to_owned()
             }
-            Fault::TooDeep | Fault::Surrogate => format!(
-                "cannot read the JSON at byte {}: {}",
-                self.at + 1,
-                fault.reason()
-            ),
-            _ if self.at >= self.text.len() => format!(
-                "malformed JSON: it is cut short after {} bytes",
-                self.text.len()
-            ),
+            Fault::TooDeep | Fault::Surrogate => {
+                format!("cannot read the JSON at byte {}: {}", self.at + 1, fault.reason())
+            }
+            _ if self.at >= self.text.len() => {
+                format!("malformed JSON: it is cut short after {} bytes", self.text.len())
+            }
             _ => {
-                let found =
-                    String::from_utf8_lossy(&self.text[self.at..self.text.len().min(self.at + 16)]);
-                format!(
-                    "malformed JSON at byte {} ({found:?}): {}",
-                    self.at + 1,
-                    fault.reason()
-                )
+                let found = String::from_utf8_lossy(&self.text[self.at..self.text.len().min(self.at + 16)]);
+                format!("malformed JSON at byte {} ({found:?}): {}", self.at + 1, fault.reason())
             }
         }
     }
@@ -134,11 +122,7 @@ impl<'a> Scanner<'a> {
     #[inline]
     pub(super) fn end(&mut self) -> Result<(), Fault> {
         self.peek();
-        if self.at == self.text.len() {
-            Ok(())
-        } else {
-            Err(Fault::Trailing)
-        }
+        if self.at == self.text.len() { Ok(()) } else { Err(Fault::Trailing) }
     }
 
     /// Steps over an opening bracket or a comma, and says whether an item follows. If none does, steps over `close`.
@@ -221,11 +205,7 @@ impl<'a> Scanner<'a> {
         } else {
             self.digits()?
         };
-        let mut shape = if digits <= 18 {
-            Shape::Int
-        } else {
-            Shape::Number
-        };
+        let mut shape = if digits <= 18 { Shape::Int } else { Shape::Number };
         if self.byte() == b'.' {
             self.at += 1;
             self.digits()?;
@@ -247,11 +227,7 @@ impl<'a> Scanner<'a> {
             let values = word ^ each(b'0');
             values.wrapping_add(each(0x80 - 10)) | values
         });
-        if self.at == start {
-            Err(Fault::Digit)
-        } else {
-            Ok(self.at - start)
-        }
+        if self.at == start { Err(Fault::Digit) } else { Ok(self.at - start) }
     }
 
     #[inline(always)]
@@ -302,10 +278,7 @@ impl<'a> Scanner<'a> {
         let left = &self.text[self.at..];
         match self.text.last_chunk() {
             Some(last) => u64::from_le_bytes(*last).unbounded_shr(8 * (8 - left.len() as u32)),
-            None => left
-                .iter()
-                .rev()
-                .fold(0, |word, byte| word << 8 | u64::from(*byte)),
+            None => left.iter().rev().fold(0, |word, byte| word << 8 | u64::from(*byte)),
         }
     }
 }
@@ -317,9 +290,7 @@ const fn each(byte: u8) -> u64 {
 fn escape_length(after_backslash: &[u8]) -> Result<usize, Fault> {
     match after_backslash {
         [b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't', ..] => Ok(2),
-        [b'u', a, b, c, d, ..] if [a, b, c, d].iter().all(|digit| digit.is_ascii_hexdigit()) => {
-            Ok(6)
-        }
+        [b'u', a, b, c, d, ..] if [a, b, c, d].iter().all(|digit| digit.is_ascii_hexdigit()) => Ok(6),
         _ => Err(Fault::Escape),
     }
 }

@@ -14,37 +14,25 @@ fn fixture<T: serde::de::DeserializeOwned>(file: &str, name: &str) -> T {
 
 pub(super) fn record(name: &str) -> Vec<u8> {
     let hex: String = fixture("records.json", name);
-    (0..hex.len())
-        .step_by(2)
-        .map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap())
-        .collect()
+    (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap()).collect()
 }
 
 /// Settings for an Avro schema in a file, which must outlive their use.
 fn avro(schema: &str) -> (NamedTempFile, String) {
     let file = NamedTempFile::new().unwrap();
     std::fs::write(&file, schema).unwrap();
-    let settings = format!(
-        "format = {{ type = 'avro', schema = {:?} }}\n{WHOLE}",
-        file.path()
-    );
+    let settings = format!("format = {{ type = 'avro', schema = {:?} }}\n{WHOLE}", file.path());
     (file, settings)
 }
 
 pub(super) fn every_avro_type() -> (NamedTempFile, String) {
-    avro(
-        fixture::<serde_json::Value>("registry.json", "/schemas/ids/3")["schema"]
-            .as_str()
-            .unwrap(),
-    )
+    avro(fixture::<serde_json::Value>("registry.json", "/schemas/ids/3")["schema"].as_str().unwrap())
 }
 
 const WHOLE: &str = "columns = { all = { type = 'jsonb', path = '.' } }";
 
 fn protobuf(message: &str) -> String {
-    format!(
-        "format = {{ type = 'protobuf', schema = '{FIXTURES}/order.proto', message = '{message}' }}\n{WHOLE}"
-    )
+    format!("format = {{ type = 'protobuf', schema = '{FIXTURES}/order.proto', message = '{message}' }}\n{WHOLE}")
 }
 
 #[test]
@@ -61,14 +49,8 @@ fn every_avro_type_is_read() {
             status, next
         )
     };
-    assert_eq!(
-        row(&settings, &record("every")[5..]).unwrap(),
-        fields("PAID", &fields("NEW", "null"))
-    );
-    assert_refused(
-        row(&settings, record("every")),
-        "set the format's `registry`",
-    );
+    assert_eq!(row(&settings, &record("every")[5..]).unwrap(), fields("PAID", &fields("NEW", "null")));
+    assert_refused(row(&settings, record("every")), "set the format's `registry`");
 }
 
 #[test]
@@ -78,35 +60,19 @@ fn every_protobuf_type_is_read_with_or_without_a_header() {
         r#""note":"","address":{"city":"Zürich"},"sizes":[-1,2],"lines":[{"id":1,"sku":"a"}],"counts":{"a":1,"b":2},"#,
         r#""rating":0,"extra":{"k":[1.5,null,"s"]},"blob":"AP8="}"#
     );
-    assert_eq!(
-        row(&protobuf("Order"), record("proto_order")).unwrap(),
-        expected
-    );
-    assert_eq!(
-        row(&protobuf("shop.Order"), &record("proto_order")[7..]).unwrap(),
-        expected
-    );
+    assert_eq!(row(&protobuf("Order"), record("proto_order")).unwrap(), expected);
+    assert_eq!(row(&protobuf("shop.Order"), &record("proto_order")[7..]).unwrap(), expected);
     let unset = r#"{"id":0,"serial":0,"status":"NEW","at":null,"note":null,"address":null,"sizes":[],"lines":[],"counts":{},"rating":null,"extra":null,"blob":""}"#;
     assert_eq!(row(&protobuf("Order"), "").unwrap(), unset);
-    assert_refused(
-        super::Source::new(&protobuf("Nothing"))
-            .decoding()
-            .map(drop),
-        "shop.Ping, shop.Order",
-    );
+    assert_refused(super::Source::new(&protobuf("Nothing")).decoding().map(drop), "shop.Ping, shop.Order");
 }
 
 #[test]
 fn avro_trusts_no_length_and_no_depth() {
     let huge = [0xfe, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0x7f];
-    let chain =
-        r#"{"type":"record","name":"Link","fields":[{"name":"next","type":["null","Link"]}]}"#;
+    let chain = r#"{"type":"record","name":"Link","fields":[{"name":"next","type":["null","Link"]}]}"#;
     for (schema, record, reason) in [
-        (
-            r#"{"type":"array","items":"null"}"#,
-            &huge[..],
-            "more values than it has bytes",
-        ),
+        (r#"{"type":"array","items":"null"}"#, &huge[..], "more values than it has bytes"),
         (r#""bytes""#, &huge, "cut short"),
         (r#""long""#, &[0xff; 11], "more than 64 bits"),
         (r#""long""#, &[2, 2], "left over"),
@@ -122,18 +88,10 @@ fn damaged_binary_records_are_refused_whole() {
     let (_file, avro) = every_avro_type();
     let mut random = fastrand::Rng::with_seed(3);
     let alphabet: Vec<u8> = (0..=255).collect();
-    for (settings, whole) in [
-        (avro, record("every")[5..].to_vec()),
-        (protobuf("Order"), record("proto_order")),
-    ] {
+    for (settings, whole) in [(avro, record("every")[5..].to_vec()), (protobuf("Order"), record("proto_order"))] {
         let mut decoder = decoder(&settings);
-        let accepted = (0..3000)
-            .filter(|_| {
-                decoder
-                    .push(None, Some(&mutate(&whole, &alphabet, &mut random)))
-                    .is_ok()
-            })
-            .count();
+        let accepted =
+            (0..3000).filter(|_| decoder.push(None, Some(&mutate(&whole, &alphabet, &mut random))).is_ok()).count();
         assert!((500..2500).contains(&accepted), "{accepted}");
         assert_eq!(rows(&mut decoder).len(), accepted);
     }

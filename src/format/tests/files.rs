@@ -11,15 +11,9 @@ fn read(settings: &str, bytes: impl AsRef<[u8]>) -> Result<Vec<String>, String> 
         .map_err(|(line, reason)| format!("{line}: {reason}"))?;
     let mut decoder = source.decoding().unwrap().decoder();
     for record in &records {
-        decoder
-            .push(None, Some(&record.value))
-            .map_err(|error| format!("{}: {error}", record.line))?;
+        decoder.push(None, Some(&record.value)).map_err(|error| format!("{}: {error}", record.line))?;
     }
-    Ok(records
-        .iter()
-        .zip(rows(&mut decoder))
-        .map(|(record, row)| format!("{}: {row}", record.line))
-        .collect())
+    Ok(records.iter().zip(rows(&mut decoder)).map(|(record, row)| format!("{}: {row}", record.line)).collect())
 }
 
 #[test]
@@ -36,18 +30,12 @@ fn marked_encodings_and_any_line_ending_are_read() {
     ] {
         assert_eq!(read(JSON, bytes).unwrap(), ["1: 1|Zoë", "3: 2|NULL"]);
     }
-    assert_refused(
-        read(JSON, b"{}\n{\"full_name\":\"Zo\xeb\"}"),
-        "2: the text is not UTF-8",
-    );
+    assert_refused(read(JSON, b"{}\n{\"full_name\":\"Zo\xeb\"}"), "2: the text is not UTF-8");
 }
 
 #[test]
 fn json_may_be_indented_or_an_array_and_a_bad_line_is_one_record() {
-    assert_eq!(
-        read(JSON, "[\n {\"id\": 1},\n {\n \"id\": 2\n }\n]").unwrap(),
-        ["2: 1|NULL", "3: 2|NULL"]
-    );
+    assert_eq!(read(JSON, "[\n {\"id\": 1},\n {\n \"id\": 2\n }\n]").unwrap(), ["2: 1|NULL", "3: 2|NULL"]);
     assert_refused(read(JSON, "{}\n{\"id\":\n{}"), "2: malformed JSON");
 }
 
@@ -65,9 +53,6 @@ fn csv_that_could_be_misread_is_refused_with_its_line() {
         "1: the header has no field \"full_name\"; if it is \"ful_name\"",
     );
     assert_refused(read(CSV, "id,id,full_name\n"), "more than once");
-    assert_refused(
-        read(CSV, "id,full_name\n1,Ada\n2,King, Ada\n"),
-        "3: the row has 3 fields",
-    );
+    assert_refused(read(CSV, "id,full_name\n1,Ada\n2,King, Ada\n"), "3: the row has 3 fields");
     assert_refused(read(CSV, "id,full_name\n1,\"Ada\n2,Bob\n"), "2: the quote");
 }
