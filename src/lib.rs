@@ -6,6 +6,7 @@ mod bytes;
 mod engine;
 mod error;
 mod format;
+mod input;
 mod job;
 mod kafka;
 mod ledger;
@@ -18,13 +19,15 @@ mod time;
 
 pub use engine::{OnError, Start};
 pub use error::{Error, ErrorKind, Result};
+pub use input::{CustomRecord, CustomSource};
 pub use job::Job;
 pub use record::{OffsetRange, Record};
 pub use settings::Offsets;
 pub use sink::BoxError;
 pub use sqlx;
 pub use stream::{
-    Batch, Envelope, Key, Received, Source, State, StateSpec, Stored, Stream, Table, Topics, Values, WithMetadata,
+    Batch, Broadcast, Envelope, EventTime, EventWindows, Key, Message, Received, Regroup, Source, State, StateSpec,
+    Stored, Stream, Table, Topics, Values, Window, WithMetadata,
 };
 pub use stream::{Change, Format, Schema};
 pub use time::Timestamp;

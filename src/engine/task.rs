@@ -188,6 +188,11 @@ impl Task<'_> {
         self.output.error.is_some()
     }
 
+    /// Whether nothing has been blamed or has failed so far.
+    pub fn is_sound(&self) -> bool {
+        self.output.is_sound()
+    }
+
     /// Runs user code. A panic becomes a [`Task::fault`] and yields `None`.
     #[inline]
     pub fn guard<R>(&mut self, origin: Origin, step: &str, code: impl FnOnce() -> R) -> Option<R> {

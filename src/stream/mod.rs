@@ -1,19 +1,29 @@
 //! The typed API. A chain of per-record steps is fused and runs on the thread that read the record;
 //! a step that brings records together ends a chain, and starts another from its operator.
 
+mod batch;
+mod broadcast;
 mod builder;
 mod combine;
+mod constant;
 mod decode;
+mod event;
+mod files;
 mod foreach;
+mod frame;
 mod gather;
+mod join;
+mod kafka;
 mod machine;
 mod map;
 mod push;
+mod regroup;
 mod row;
 mod source;
 mod state;
 mod table;
 mod topics;
+mod window;
 
 use std::hash::Hash;
 use std::sync::Arc;
@@ -22,10 +32,14 @@ use std::time::Duration;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use broadcast::Broadcast;
 pub(crate) use builder::{Builder, Draft};
 pub use decode::{Change, Format, Schema};
+pub use event::{EventTime, EventWindows, Window};
 pub use foreach::Batch;
+pub use kafka::Message;
 use push::{Meta, Opening, Outlet, Push, Step};
+pub use regroup::Regroup;
 pub(crate) use source::Undecoded;
 pub use source::{Envelope, Received, Source, Values, WithMetadata};
 pub use state::{State, StateSpec};
@@ -118,6 +132,10 @@ impl<T: Send + 'static> Stream<T> {
         self.builder.edit(|draft| draft.graph.add_operator(self.lineage.stage, operator));
     }
 
+    fn interval(&self) -> Option<Duration> {
+        self.builder.edit(|draft| draft.settings.interval)
+    }
+
     fn mistake(&self, step: &Step, problem: impl std::fmt::Display) {
         self.builder.mistake(format!("{step}: {problem}"));
     }
@@ -138,6 +156,18 @@ impl<T: Send + 'static> Stream<T> {
             }
         });
     }
+}
+
+/// Makes one value of two.
+type Reduce<V> = Arc<dyn Fn(V, V) -> V + Send + Sync>;
+
+/// The longest duration of which both are multiples.
+fn common_divisor(one: Duration, another: Duration) -> Duration {
+    let (mut one, mut another) = (crate::time::micros(one), crate::time::micros(another));
+    while another != 0 {
+        (one, another) = (another, one % another);
+    }
+    Duration::from_micros(one.unsigned_abs())
 }
 
 fn is_tick(time: Timestamp, slide: Option<Duration>) -> bool {

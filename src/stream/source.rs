@@ -124,6 +124,11 @@ impl Source {
     }
 
     pub(crate) fn other(builder: &Builder, name: &str, log: Arc<dyn Log>) -> Self {
+        if builder.edit(|draft| draft.graph.sources.iter().any(|source| source.name == name)) {
+            builder.mistake(format!("two inputs are called {name:?}; rename one, or clone the first one's stream"));
+        } else if name.is_empty() || name.contains('\0') {
+            builder.mistake(format!("{name:?} cannot name an input; use some text without NUL"));
+        }
         builder.edit(|draft| draft.graph.require_single_lane(0, format!("the input {name} is not Kafka")));
         Self::new(builder, name.into(), Input::Other(log), 0)
     }
