@@ -133,7 +133,7 @@ impl Object {
                     if !scanner.next_item(position == 0, b'}')? {
                         return Ok(());
                     }
-                    self.learn(text, scanner, start, position)?
+                    scanner.aside(|scanner| self.learn(text, scanner, start, position))?
                 }
             };
             slots[slot] = scanner.value(depth)?;

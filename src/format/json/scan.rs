@@ -71,6 +71,7 @@ impl Fault {
     }
 }
 
+#[derive(Clone, Copy)]
 pub(super) struct Scanner<'a> {
     pub(super) text: &'a [u8],
     pub(super) at: usize,
@@ -83,7 +84,7 @@ impl<'a> Scanner<'a> {
     }
 
     #[cold]
-    pub(super) fn explain(&self, fault: Fault) -> String {
+    pub(super) fn explain(self, fault: Fault) -> String {
         match fault {
             _ if self.text.trim_ascii().is_empty() => {
                 "the record is empty, which is neither JSON nor a tombstone".to_owned()
@@ -99,6 +100,15 @@ impl<'a> Scanner<'a> {
                 format!("malformed JSON at byte {} ({found:?}): {}", self.at + 1, fault.reason())
             }
         }
+    }
+
+    /// Runs a step that is not inlined on a copy, so that this scanner can stay in registers.
+    #[inline(always)]
+    pub(super) fn aside<T>(&mut self, step: impl FnOnce(&mut Self) -> T) -> T {
+        let mut copy = *self;
+        let result = step(&mut copy);
+        self.at = copy.at;
+        result
     }
 
     /// The current byte, or zero at the end, which is valid nowhere.
@@ -126,7 +136,7 @@ impl<'a> Scanner<'a> {
     }
 
     /// Steps over an opening bracket or a comma, and says whether an item follows. If none does, steps over `close`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn next_item(&mut self, first: bool, close: u8) -> Result<bool, Fault> {
         if first {
             self.at += 1;
@@ -165,7 +175,7 @@ impl<'a> Scanner<'a> {
         match self.peek() {
             b'"' => self.string(),
             b'0'..=b'9' | b'-' => self.number(),
-            _ => self.other(depth),
+            _ => self.aside(|scanner| scanner.other(depth)),
         }
     }
 
@@ -259,7 +269,7 @@ impl<'a> Scanner<'a> {
     #[inline(always)]
     fn skip(&mut self, stops: impl Fn(u64) -> u64) {
         loop {
-            let word = match self.text[self.at..].first_chunk() {
+            let word = match self.text.get(self.at..self.at + 8).and_then(<[u8]>::first_chunk) {
                 Some(bytes) => u64::from_le_bytes(*bytes),
                 None => self.last_word(),
             };
@@ -274,7 +284,7 @@ impl<'a> Scanner<'a> {
 
     /// The fewer than eight bytes that are left, followed by zeros.
     #[inline]
-    fn last_word(&self) -> u64 {
+    fn last_word(self) -> u64 {
         let left = &self.text[self.at..];
         match self.text.last_chunk() {
             Some(last) => u64::from_le_bytes(*last).unbounded_shr(8 * (8 - left.len() as u32)),
