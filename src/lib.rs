@@ -3,6 +3,8 @@
 #![allow(dead_code, unused_imports)]
 
 mod bytes;
+#[cfg(feature = "sql")]
+mod config;
 mod engine;
 mod error;
 mod format;
@@ -13,6 +15,8 @@ mod ledger;
 mod record;
 mod settings;
 mod sink;
+#[cfg(feature = "sql")]
+mod sql;
 mod state;
 mod stream;
 mod time;

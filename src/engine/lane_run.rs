@@ -58,6 +58,11 @@ impl LaneRun<'_> {
         run_tasks(self.threads, start, inputs, work, &mut self.output);
     }
 
+    /// One entry of a state, from the shard that its key belongs to.
+    pub fn peek(&mut self, state: StateId, key: &[u8]) -> Option<crate::state::Entry<'_>> {
+        self.stores[state.0].as_mut()?.shards_mut()[crate::state::shard_of(key, self.shards)].get(key)
+    }
+
     /// The earliest timer of a state, so that an operator with no input can skip its shards.
     pub fn next_timer(&self, state: StateId) -> Option<Timestamp> {
         self.stores[state.0].as_ref().and_then(Store::next_timer)

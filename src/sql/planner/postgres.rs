@@ -1,0 +1,136 @@
+//! Rewrites expressions where DataFusion's answer would not be Postgres's.
+
+use arrow::datatypes::DataType;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{DFSchema, Result, ScalarValue};
+use datafusion::logical_expr::expr_rewriter::NamePreserver;
+use datafusion::logical_expr::utils::merge_schema;
+use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, cast, lit};
+
+use super::functions::{Op, call};
+use crate::sql::aggregate::exact;
+use crate::sql::numeric::WIDE;
+
+/// Before DataFusion coerces types: the rewrites that change an expression's type.
+pub(super) fn choose_types(plan: LogicalPlan) -> Result<LogicalPlan> {
+    rewrite(plan, |mut expr, schema| {
+        let type_of = |expr: &Expr| expr.get_type(schema).unwrap_or(DataType::Null);
+        match &mut expr {
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
+                prefer_floats(vec![left, right], schema);
+                let types = [type_of(left), type_of(right)];
+                let exact = types.iter().all(|kind| kind.is_integer() || kind.is_decimal());
+                let wide = types.iter().any(|kind| matches!(kind, DataType::Decimal256(..)));
+                let args = || vec![(**left).clone(), (**right).clone()];
+                match op {
+                    Operator::Divide if exact && types.iter().any(DataType::is_decimal) => {
+                        return call(Op::NumericDivide, args(), WIDE);
+                    }
+                    Operator::Multiply if exact && wide => return call(Op::NumericMultiply, args(), WIDE),
+                    _ => {}
+                }
+            }
+            Expr::Between(between) => {
+                prefer_floats(vec![&mut between.expr, &mut between.low, &mut between.high], schema)
+            }
+            Expr::InList(list) => {
+                prefer_floats(std::iter::once(&mut *list.expr).chain(&mut list.list).collect(), schema)
+            }
+            Expr::Case(_) => prefer_floats(alternatives(&mut expr), schema),
+            Expr::ScalarFunction(_) => prefer_floats(alternatives(&mut expr), schema),
+            Expr::AggregateFunction(function) if matches!(function.func.name(), "sum" | "avg") => {
+                if let [argument] = &mut function.params.args[..] {
+                    narrow_literals(argument);
+                    let kind = type_of(argument);
+                    if kind.is_numeric() && !function.params.distinct {
+                        function.func = exact::function(function.func.name() == "avg");
+                    } else if kind == DataType::Int64 {
+                        *argument = cast(argument.clone(), DataType::Decimal128(28, 0));
+                    }
+                }
+            }
+            _ => {}
+        }
+        expr
+    })
+}
+
+/// After coercion: integers do not wrap, nothing is divided by zero, and casts round.
+pub(super) fn check_arithmetic(plan: LogicalPlan) -> Result<LogicalPlan> {
+    rewrite(plan, |expr, schema| {
+        let Ok(result) = expr.get_type(schema) else { return expr };
+        let type_of = |expr: &Expr| expr.get_type(schema).unwrap_or(DataType::Null);
+        match &expr {
+            Expr::BinaryExpr(BinaryExpr { left, op, right }) if type_of(left) == result && type_of(right) == result => {
+                let op = match op {
+                    Operator::Plus if result.is_integer() => Op::Add,
+                    Operator::Minus if result.is_integer() => Op::Subtract,
+                    Operator::Multiply if result.is_integer() => Op::Multiply,
+                    Operator::Divide if result.is_floating() => Op::FloatDivide,
+                    _ => return expr,
+                };
+                call(op, vec![(**left).clone(), (**right).clone()], result)
+            }
+            Expr::Negative(inner) if result.is_integer() => call(Op::Negate, vec![(**inner).clone()], result),
+            Expr::Cast(conversion) => {
+                let from = type_of(&conversion.expr);
+                let rounds = (from.is_floating() || from.is_decimal()) && result.is_integer()
+                    || from.is_floating() && result.is_decimal();
+                let from_wide = from == WIDE && (result.is_floating() || result.is_string());
+                if rounds || from_wide { call(Op::Convert, vec![(*conversion.expr).clone()], result) } else { expr }
+            }
+            _ => expr,
+        }
+    })
+}
+
+/// Applies `rule` to every expression from the leaves up, and keeps the columns' names.
+fn rewrite(plan: LogicalPlan, rule: impl Fn(Expr, &DFSchema) -> Expr) -> Result<LogicalPlan> {
+    let rewritten = plan.transform_up_with_subqueries(|node| {
+        let (schema, names) = (merge_schema(&node.inputs()), NamePreserver::new(&node));
+        let node = node.map_expressions(|expr| {
+            let name = names.save(&expr);
+            let expr = expr.transform_up(|part| Ok(Transformed::yes(rule(part, &schema))))?;
+            Ok(expr.update_data(|expr| name.restore(expr)))
+        })?;
+        node.map_data(LogicalPlan::recompute_schema)
+    });
+    Ok(rewritten?.data)
+}
+
+/// The parts of an expression of which one becomes its value.
+fn alternatives(expr: &mut Expr) -> Vec<&mut Expr> {
+    match expr {
+        Expr::Case(case) => {
+            case.when_then_expr.iter_mut().map(|(_, then)| &mut **then).chain(case.else_expr.as_deref_mut()).collect()
+        }
+        Expr::ScalarFunction(function)
+            if matches!(function.name(), "coalesce" | "nullif" | "greatest" | "least" | "nvl") =>
+        {
+            function.args.iter_mut().collect()
+        }
+        _ => Vec::new(),
+    }
+}
+
+/// Where floats meet decimals, Postgres computes in floats, and DataFusion in decimals.
+fn prefer_floats(exprs: Vec<&mut Expr>, schema: &DFSchema) {
+    let is = |expr: &Expr, test: fn(&DataType) -> bool| expr.get_type(schema).is_ok_and(|kind| test(&kind));
+    if exprs.iter().any(|expr| is(expr, DataType::is_floating)) {
+        for expr in exprs.into_iter().filter(|expr| is(expr, DataType::is_decimal)) {
+            *expr = cast(expr.clone(), DataType::Float64);
+        }
+    }
+}
+
+/// A small literal is an `integer` in Postgres, which makes `sum(CASE ... THEN 1 ELSE 0 END)` a bigint.
+fn narrow_literals(expr: &mut Expr) {
+    match expr {
+        Expr::Literal(ScalarValue::Int64(Some(number)), _) => {
+            if let Ok(small) = i32::try_from(*number) {
+                *expr = lit(small);
+            }
+        }
+        _ => alternatives(expr).into_iter().for_each(narrow_literals),
+    }
+}
