@@ -15,12 +15,20 @@ use crate::{Record, Result};
 pub(crate) struct Position {
     /// The next offset to read.
     pub offset: i64,
-    /// The leader epoch of the record before it, by which Kafka detects a truncated log.
+    /// The leader epoch of the last record read, by which a truncated log is detected.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub epoch: Option<i32>,
+    pub epoch: Option<Epoch>,
     /// What an input that is not numbered by nature needs to go on from here.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cursor: Option<Arc<str>>,
+}
+
+/// Which leader wrote a record.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Epoch {
+    pub leader: i32,
+    /// The record's offset. Markers after it may be another leader's.
+    pub offset: i64,
 }
 
 impl Position {

@@ -123,15 +123,23 @@ pub(super) fn client_config(settings: &Settings, role: Role) -> Result<ClientCon
             ("message.max.bytes", "1048000"),
             ("queue.buffering.max.kbytes", "65536"),
             // Readers of the topic wait this long for a crashed producer whose id nobody takes up.
-            ("transaction.timeout.ms", "20000"),
+            ("transaction.timeout.ms", "10000"),
             ("retry.backoff.ms", "10"),
         ]),
         _ => {}
+    }
+    if role == Role::Member {
+        // The group learns of new partitions from its members' metadata.
+        set(&[("topic.metadata.refresh.interval.ms", "2000"), ("metadata.max.age.ms", "900000")]);
     }
     for (name, value) in &kafka.properties {
         if role == Role::Member || !MEMBERSHIP.contains(&name.as_str()) {
             set(&[(name, value.expose())]);
         }
+    }
+    if role == Role::Reader {
+        // Batch consumption would print its log to stderr. The probe reports the same troubles.
+        config.set_log_level(rdkafka::config::RDKafkaLogLevel::Emerg);
     }
     Ok(config)
 }

@@ -1,5 +1,6 @@
 //! A job's outputs, and what each promises.
 
+pub(crate) mod directory;
 pub(crate) mod messages;
 pub(crate) mod table;
 

@@ -1,0 +1,179 @@
+//! `offsets = "kafka"`: the consumer group as a ledger that holds only offsets.
+//!
+//! Outputs come first and offsets after them, which is at least once. Messages for Kafka go into
+//! one transaction with the offsets, which is exactly once: the broker refuses it unless the group
+//! is still in the generation in which the lanes were claimed.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rdkafka::consumer::{CommitMode, Consumer, ConsumerGroupMetadata};
+use rdkafka::{Offset, TopicPartitionList};
+use serde::{Deserialize, Serialize};
+
+use super::client::{code_of, failure};
+use super::cluster::list;
+use super::producer::Transactions;
+use super::{Cluster, Member};
+use crate::engine::{
+    Claim, ClaimedLane, Clocks, Commit, CommitError, Epoch, LaneId, Layout, Ledger, Log, Plan, Position, Progress, Started, StoredPartition, Token, View,
+    Write,
+};
+use crate::record::PartitionId;
+use crate::sink::SinkKind;
+use crate::sink::directory::write_atomically;
+use crate::state::Blob;
+use crate::{Error, Result};
+
+/// What is kept with an offset.
+#[derive(Default, Serialize, Deserialize)]
+struct Metadata {
+    identity: Option<String>,
+    epoch: Option<Epoch>,
+}
+
+#[derive(Default)]
+struct Session {
+    generation: Option<Arc<ConsumerGroupMetadata>>,
+    transactions: Option<Transactions>,
+    /// Whether a transaction may have been left open.
+    unsettled: bool,
+    batches: i64,
+}
+
+pub(crate) struct GroupLedger {
+    plan: Arc<Plan>,
+    cluster: Arc<Cluster>,
+    member: Arc<Member>,
+    logs: Vec<Arc<dyn Log>>,
+    transactional_id: String,
+    /// Every partition known, with where it begins if the group has no offset for it.
+    known: Mutex<BTreeMap<PartitionId, StoredPartition>>,
+    tokens: Mutex<BTreeMap<LaneId, Token>>,
+    session: Mutex<Session>,
+}
+
+impl GroupLedger {
+    pub fn new(plan: Arc<Plan>, cluster: Arc<Cluster>, member: Arc<Member>, logs: Vec<Arc<dyn Log>>) -> Self {
+        let transactional_id = format!("{}.instance.{}", plan.settings.name, Token::new_v4());
+        Self { plan, cluster, member, logs, transactional_id, known: Mutex::default(), tokens: Mutex::default(), session: Mutex::default() }
+    }
+
+    fn stored(&self, partitions: &[PartitionId]) -> Result<Vec<StoredPartition>> {
+        let stored = self.cluster.committed(partitions)?.into_iter().map(|(id, (offset, metadata))| {
+            // Other tools write other metadata, or none.
+            let Metadata { identity, epoch } = serde_json::from_str(&metadata).unwrap_or_default();
+            let progress = Progress { position: Position { offset, epoch, cursor: None }, ..Progress::default() };
+            StoredPartition { id, stage: 0, identity, progress }
+        });
+        Ok(stored.collect())
+    }
+
+    fn offsets<'a>(&self, positions: impl Iterator<Item = (&'a PartitionId, &'a Position)> + Clone) -> TopicPartitionList {
+        let offsets = list(positions.clone().map(|(id, position)| (id, Offset::Offset(position.offset))));
+        let known = self.known.lock();
+        for (mut offset, (id, position)) in offsets.elements().into_iter().zip(positions) {
+            let metadata = Metadata { identity: known.get(id).and_then(|known| known.identity.clone()), epoch: position.epoch };
+            offset.set_metadata(serde_json::to_string(&metadata).unwrap_or_default());
+        }
+        offsets
+    }
+
+    fn store(&self, session: &mut Session, messages: &[(String, Vec<u8>)], offsets: &TopicPartitionList) -> Result<()> {
+        // Once a job writes to Kafka, every offset must pass the generation's fence.
+        if !self.plan.graph.sinks.iter().any(|sink| matches!(sink.kind, SinkKind::Kafka { .. })) {
+            let committed = self.member.consumer.commit(offsets, CommitMode::Sync);
+            return committed.map_err(|error| failure("cannot commit offsets to the group", code_of(&error), None));
+        }
+        let mut transactions = self.transactions(session)?;
+        let generation = session.generation.as_ref().ok_or_else(|| Error::fenced("the lanes have not been claimed"))?;
+        session.unsettled = true;
+        transactions.commit(messages, offsets, generation)?;
+        (session.transactions, session.unsettled) = (Some(transactions), false);
+        Ok(())
+    }
+
+    fn transactions(&self, session: &mut Session) -> Result<Transactions> {
+        session.transactions.take().map_or_else(|| Transactions::open(&self.cluster, &self.transactional_id), Ok)
+    }
+}
+
+impl Ledger for GroupLedger {
+    fn started(&self) -> Result<Started> {
+        let mut existing = BTreeMap::new();
+        for log in &self.logs {
+            existing.extend(log.partitions()?.into_iter().map(|partition| (partition.id, partition.identity)));
+        }
+        let stored = self.stored(&existing.keys().cloned().collect::<Vec<_>>())?;
+        let mut known = self.known.lock();
+        for mut partition in stored {
+            partition.identity = partition.identity.or_else(|| existing.get(&partition.id).cloned().flatten());
+            known.entry(partition.id.clone()).or_insert(partition);
+        }
+        let sources = self.plan.graph.sources.iter().filter(|_| !known.is_empty()).map(|source| source.name.clone());
+        Ok(Started { sources: sources.collect(), partitions: known.values().cloned().collect() })
+    }
+
+    fn start(&self, _: &[String], partitions: &[StoredPartition]) -> Result<()> {
+        let mut known = self.known.lock();
+        for partition in partitions {
+            known.entry(partition.id.clone()).or_insert_with(|| partition.clone());
+        }
+        Ok(())
+    }
+
+    fn claim(&self, lanes: &BTreeSet<LaneId>) -> Result<Claim> {
+        let mut session = self.session.lock();
+        if session.unsettled {
+            (session.transactions, session.unsettled) = (Some(self.transactions(&mut session)?), false);
+        }
+        let generation = self.member.deal.lock().as_ref().filter(|deal| lanes.is_subset(&deal.lanes)).map(|deal| deal.generation.clone());
+        session.generation = Some(generation.ok_or_else(|| Error::unavailable("the consumer group is rebalancing"))?);
+
+        let layout = Layout::of(&self.plan.graph);
+        let mut unstored = self.known.lock().clone();
+        unstored.retain(|id, _| lanes.contains(&layout.lane(0, id.number)));
+        let mut partitions = self.stored(&unstored.keys().cloned().collect::<Vec<_>>())?;
+        unstored.retain(|id, _| partitions.iter().all(|stored| stored.id != *id));
+        if !unstored.is_empty() {
+            self.store(&mut session, &[], &self.offsets(unstored.iter().map(|(id, new)| (id, &new.progress.position))))?;
+            partitions.extend(unstored.into_values());
+        }
+        let tokens: BTreeMap<_, _> = lanes.iter().map(|lane| (*lane, Token::new_v4())).collect();
+        let claimed = tokens.iter().map(|(lane, token)| ClaimedLane { lane: *lane, found: Token::nil(), token: *token, clocks: Clocks::default() });
+        let claim = Claim { lanes: claimed.collect(), partitions };
+        *self.tokens.lock() = tokens;
+        Ok(claim)
+    }
+
+    fn state(&self, _: LaneId, _: &str) -> Result<Vec<Blob>> {
+        Ok(Vec::new())
+    }
+
+    fn commit(&self, commit: Commit) -> Result<i64, CommitError> {
+        let mut messages = Vec::new();
+        for write in commit.writes {
+            let Write::Parcel(parcel) = write else { continue };
+            match &self.plan.graph.sinks[parcel.sink.0].kind {
+                SinkKind::Files { directory } => write_atomically(directory, &parcel.address, &parcel.payload)?,
+                _ => messages.push((parcel.address, parcel.payload)),
+            }
+        }
+        let ranges = commit.lanes.iter().flat_map(|lane| &lane.history.ranges);
+        let offsets = self.offsets(ranges.map(|range| (&range.partition, &range.until.position)));
+        let mut session = self.session.lock();
+        if offsets.count() > 0 || !messages.is_empty() {
+            self.store(&mut session, &messages, &offsets)?;
+        }
+        self.tokens.lock().extend(commit.lanes.iter().map(|lane| (lane.history.lane, lane.next_token)));
+        session.batches += 1;
+        Ok(session.batches)
+    }
+
+    fn view(&self) -> Result<View> {
+        let (tokens, ids) = (self.tokens.lock().clone(), self.known.lock().keys().cloned().collect::<Vec<_>>());
+        let progress = self.stored(&ids)?.into_iter().map(|stored| (stored.id, stored.progress));
+        Ok(View { tokens, progress: progress.collect(), outbox_bytes: 0 })
+    }
+}

@@ -1,0 +1,213 @@
+//! The instance's place in the consumer group. The member reads nothing: the group deals out the
+//! partitions of one topic for each stage, and a lane goes with the partition of its number.
+//!
+//! It has a thread of its own, so neither a slow database nor a long restore gets it expelled.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext, ConsumerGroupMetadata, RebalanceProtocol};
+use rdkafka::error::{KafkaError, KafkaResult};
+use rdkafka::types::RDKafkaRespErr;
+use rdkafka::{ClientContext, Offset, TopicPartitionList};
+
+use super::client::{code_of, create, failure, is_refusal};
+use super::cluster::list;
+use super::config::{Role, client_config};
+use crate::engine::{Directory, Input, LaneId, Parts};
+use crate::record::PartitionId;
+use crate::settings::Settings;
+use crate::{Offsets, Result};
+
+const POLL: Duration = Duration::from_millis(200);
+/// How long a revocation waits for the batch loop to let go. The fence makes going on safe.
+const HANDOVER: Duration = Duration::from_secs(2);
+/// Unchanged offsets are copied again this often, in case a copy failed.
+const MIRROR_AGAIN: Duration = Duration::from_secs(5);
+/// An instance whose steps have not returned for this long gives its lanes up.
+const STUCK: Duration = Duration::from_secs(300);
+
+#[derive(Default)]
+pub(super) struct Context {
+    /// What the group has dealt us; `None` before the first deal.
+    dealt: Mutex<Option<BTreeSet<PartitionId>>>,
+    /// Whether a rebalance waits to be acknowledged, and if it is an assignment.
+    unacknowledged: Mutex<Option<bool>>,
+    mirror_is_failing: AtomicBool,
+}
+
+impl ClientContext for Context {
+    fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
+        tracing::debug!("Kafka: {facility}: {message}");
+    }
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        tracing::debug!("Kafka: {error}: {reason}");
+    }
+}
+
+impl ConsumerContext for Context {
+    fn rebalance(&self, _: &BaseConsumer<Self>, event: RDKafkaRespErr, partitions: &mut TopicPartitionList) {
+        let named: BTreeSet<_> = partitions.elements().iter().map(|named| PartitionId::new(named.topic(), named.partition())).collect();
+        let mut dealt = self.dealt.lock();
+        let dealt = dealt.get_or_insert_default();
+        match event {
+            RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS => dealt.extend(named),
+            RDKafkaRespErr::RD_KAFKA_RESP_ERR__REVOKE_PARTITIONS => dealt.retain(|id| !named.contains(id)),
+            _ => dealt.clear(),
+        }
+        *self.unacknowledged.lock() = Some(event == RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS);
+    }
+
+    fn commit_callback(&self, result: KafkaResult<()>, _: &TopicPartitionList) {
+        if let (Err(error), false) = (&result, self.mirror_is_failing.swap(result.is_err(), Ordering::Relaxed)) {
+            tracing::info!("offsets were not copied to the consumer group, so its lag is stale for now: {error}");
+        }
+    }
+}
+
+/// The lanes that are ours, with the group's generation in which they were.
+pub(super) struct Deal {
+    pub lanes: Arc<BTreeSet<LaneId>>,
+    pub generation: Arc<ConsumerGroupMetadata>,
+}
+
+pub(crate) struct Member {
+    pub(super) consumer: BaseConsumer<Context>,
+    /// Kept only for offsets in Kafka, which the generation fences.
+    pub(super) deal: Mutex<Option<Deal>>,
+}
+
+/// For each stage, the topic whose partitions stand for its lanes, and how many it has.
+type Anchors = BTreeMap<usize, (String, i32)>;
+
+impl Member {
+    pub fn new(settings: &Settings) -> Result<Arc<Self>> {
+        Ok(Arc::new(Self { consumer: create(&client_config(settings, Role::Member)?, Context::default())?, deal: Mutex::default() }))
+    }
+
+    /// Takes part in the group until `finished` is set, and then leaves it.
+    pub fn run(&self, parts: &Parts, finished: &AtomicBool) {
+        let mut subscribed = Vec::new();
+        let mut mirrored = (Instant::now(), BTreeMap::new());
+        while !finished.load(Ordering::Acquire) {
+            let anchors = anchors(parts, &parts.shared.news().directory);
+            let stuck = parts.shared.facts.lock().computing_since.is_some_and(|since| since.elapsed() > STUCK + parts.plan.settings.interval.unwrap_or_default());
+            let topics: Vec<_> = anchors.values().map(|(topic, _)| topic.clone()).filter(|_| !stuck).collect();
+            if topics != subscribed && self.subscribe(&topics, stuck) {
+                subscribed = topics;
+            }
+            if let Some(Err(error)) = self.consumer.poll(POLL) {
+                let code = self.consumer.client().fatal_error().map_or(code_of(&error), |(code, _)| code);
+                if is_refusal(code) || self.consumer.client().fatal_error().is_some() {
+                    let error = failure(&format!("cannot take part in consumer group {}", parts.plan.settings.name), code, None);
+                    parts.shared.fail(crate::Error::failed(error));
+                }
+            }
+            self.publish(parts, &anchors);
+            self.acknowledge(Some(parts));
+            self.mirror(parts, &mut mirrored, CommitMode::Async);
+        }
+        mirrored.1.clear();
+        self.mirror(parts, &mut mirrored, CommitMode::Sync);
+        self.leave();
+    }
+
+    fn subscribe(&self, topics: &[String], stuck: bool) -> bool {
+        if stuck {
+            tracing::error!("a step of the job has not returned for {STUCK:?}; this instance gives up its lanes");
+        }
+        if topics.is_empty() {
+            self.consumer.unsubscribe();
+            return true;
+        }
+        self.consumer.subscribe(&topics.iter().map(String::as_str).collect::<Vec<_>>()).is_ok()
+    }
+
+    /// Tells the batch loop which lanes are ours.
+    fn publish(&self, parts: &Parts, anchors: &Anchors) {
+        // With no topic yet there is nothing to wait for.
+        let Some(dealt) = self.consumer.context().dealt.lock().clone().or_else(|| anchors.is_empty().then(BTreeSet::new)) else { return };
+        let ours = |lane: &LaneId| anchors.get(&lane.stage()).is_some_and(|(topic, count)| dealt.contains(&PartitionId::new(topic, lane.number() % count)));
+        let lanes: Arc<BTreeSet<_>> = Arc::new(parts.all_lanes().into_iter().filter(ours).collect());
+        if parts.plan.settings.offsets == Offsets::Kafka {
+            // No new generation can have lost us a lane without a rebalance that this thread has seen.
+            *self.deal.lock() = self.consumer.group_metadata().map(|generation| Deal { lanes: lanes.clone(), generation: Arc::new(generation) });
+        }
+        if parts.shared.news().assigned.as_ref() != Some(&lanes) {
+            parts.shared.tell(|news| news.assigned = Some(lanes));
+        }
+    }
+
+    /// Lets a rebalance go on, with an empty assignment since the member fetches nothing.
+    fn acknowledge(&self, parts: Option<&Parts>) {
+        let Some(assigning) = self.consumer.context().unacknowledged.lock().take() else { return };
+        if let (Some(parts), false) = (parts, assigning) {
+            let (ours, deadline) = (parts.shared.news().assigned.unwrap_or_default(), Instant::now() + HANDOVER);
+            while !parts.shared.facts.lock().lanes.is_subset(&ours) && Instant::now() < deadline {
+                std::thread::sleep(Duration::from_millis(5));
+            }
+        }
+        let none = TopicPartitionList::new();
+        let acknowledged = match (self.consumer.rebalance_protocol(), assigning) {
+            (RebalanceProtocol::Cooperative, true) => self.consumer.incremental_assign(&none),
+            (RebalanceProtocol::Cooperative, false) => self.consumer.incremental_unassign(&none),
+            _ => self.consumer.unassign(),
+        };
+        if let Err(error) = acknowledged {
+            tracing::debug!("Kafka: a rebalance was not acknowledged: {error}");
+        }
+    }
+
+    /// Copies committed offsets to the group, for lag tools. Nothing reads them back.
+    fn mirror(&self, parts: &Parts, (when, last): &mut (Instant, BTreeMap<PartitionId, i64>), mode: CommitMode) {
+        if parts.plan.settings.offsets == Offsets::Kafka {
+            return;
+        }
+        let directory = parts.shared.news().directory;
+        let in_kafka = |id: &PartitionId| directory.get(id).is_some_and(|source| is_kafka(parts, *source));
+        let offsets: BTreeMap<_, _> = {
+            let facts = parts.shared.facts.lock();
+            facts.committed.iter().filter(|(id, _)| in_kafka(id)).map(|(id, position)| (id.clone(), position.offset)).collect()
+        };
+        let again = if self.consumer.context().mirror_is_failing.load(Ordering::Relaxed) { MIRROR_AGAIN } else { MIRROR_AGAIN * 12 };
+        if !offsets.is_empty() && (offsets != *last || when.elapsed() > again) {
+            let result = self.consumer.commit(&list(offsets.iter().map(|(id, offset)| (id, Offset::Offset(*offset)))), mode);
+            if result.is_err() {
+                self.consumer.context().commit_callback(result, &TopicPartitionList::new());
+            }
+            (*when, *last) = (Instant::now(), offsets);
+        }
+    }
+
+    /// Leaves at once, so that the others need not wait for the session to end.
+    fn leave(&self) {
+        let deadline = Instant::now() + Duration::from_secs(10);
+        if self.consumer.close_queue().is_ok() {
+            while !self.consumer.closed() && Instant::now() < deadline {
+                self.consumer.poll(Duration::from_millis(10));
+                self.acknowledge(None);
+            }
+        }
+    }
+}
+
+fn is_kafka(parts: &Parts, source: usize) -> bool {
+    !matches!(parts.plan.graph.sources[source].input, Input::Other(_))
+}
+
+/// The topic with the most partitions, and among those the first by name.
+fn anchors(parts: &Parts, directory: &Directory) -> Anchors {
+    let mut anchors = Anchors::new();
+    for (id, source) in directory.iter().filter(|(_, source)| is_kafka(parts, **source)) {
+        let anchor = anchors.entry(parts.plan.graph.sources[*source].stage).or_default();
+        if id.number >= anchor.1 {
+            *anchor = (id.topic.clone(), id.number + 1);
+        }
+    }
+    anchors
+}
