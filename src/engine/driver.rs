@@ -15,6 +15,7 @@ use super::intake::{Bounds, Cut, Intake, Request};
 use super::rejects::Rejects;
 use super::trigger::{Due, Trigger};
 use super::{Activity, Cause, CommitError, LaneId, News, Parts, Threads};
+use crate::record::PartitionId;
 use crate::{Error, Result, Timestamp};
 
 /// Reading pauses while the outbox is larger.
@@ -78,10 +79,9 @@ impl Engine {
         self.ends.extend(ends);
     }
 
-    /// Whether the readers of all held partitions that `among` picks have said that they have no more.
-    pub fn is_caught_up(&self, among: impl Fn(&crate::record::PartitionId, usize) -> bool) -> bool {
-        let mut picked = self.held.partitions.iter().filter(|partition| among(&partition.id, partition.source));
-        picked.all(|partition| partition.caught_up)
+    /// Whether a held partition's reader has said that it has no more.
+    pub fn is_caught_up(&self, id: &PartitionId) -> bool {
+        self.held.partitions.iter().any(|partition| partition.id == *id && partition.caught_up)
     }
 
     /// Whether all that has been computed is known to be in the ledger.

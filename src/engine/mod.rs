@@ -2,6 +2,7 @@
 
 mod batch;
 mod committer;
+mod describe;
 mod discovery;
 mod driver;
 mod feeding;

@@ -1,29 +1,32 @@
 //! Connections to Postgres, with deadlines, and what its errors mean for a job.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgPoolOptions};
-use sqlx::{ConnectOptions, PgConnection, PgPool};
+use parking_lot::Mutex;
+use sqlx::postgres::{PgConnectOptions, PgDatabaseError};
+use sqlx::{ConnectOptions, PgConnection, Row, SqlSafeStr};
 use tokio::runtime::Handle;
 
 use crate::settings::Secret;
 use crate::{Error, ErrorKind, Result};
 
-/// One each for commits, the heartbeat, housekeeping, and lookups or the outbox.
-const CONNECTIONS: u32 = 4;
 const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
 
-/// A small pool, for threads outside the async runtime.
+/// Connections for threads outside the async runtime. Each thread uses one at a time, so a job has
+/// at most five: for commits, the heartbeat, housekeeping, the outbox and lookups.
+///
+/// sqlx's pool is not used, because it pings a returned connection without a deadline.
 #[derive(Clone)]
 pub(crate) struct Database {
-    pool: PgPool,
-    options: PgConnectOptions,
+    idle: Arc<Mutex<Vec<PgConnection>>>,
+    options: Arc<PgConnectOptions>,
     runtime: Handle,
 }
 
 impl Database {
     /// For statements that touch few rows.
-    pub const QUICK: Duration = Duration::from_secs(15);
+    pub const QUICK: Duration = Duration::from_secs(10);
     /// For statements that move a lot of data.
     pub const SLOW: Duration = Duration::from_secs(600);
 
@@ -39,29 +42,43 @@ impl Database {
         })?;
         // PgBouncer refuses extra_float_digits, and Postgres's default is already exact.
         let options = options.extra_float_digits(None).application_name("onceflow").disable_statement_logging();
-        let _context = runtime.enter();
-        let pool = PgPoolOptions::new()
-            .max_connections(CONNECTIONS)
-            .acquire_timeout(CONNECT_DEADLINE)
-            .test_before_acquire(false)
-            .connect_lazy_with(options.clone());
-        Ok(Self { pool, options, runtime: runtime.clone() })
+        Ok(Self { idle: Arc::default(), options: Arc::new(options), runtime: runtime.clone() })
     }
 
     /// Runs `work` on a connection, and waits for it. After an error or the deadline the connection
     /// is closed, since it may be in the middle of anything.
     pub fn call<T>(&self, deadline: Duration, work: impl AsyncFnOnce(&mut PgConnection) -> Result<T>) -> Result<T> {
         self.runtime.block_on(async {
-            let mut connection = match self.pool.acquire().await {
-                Ok(connection) => connection,
-                Err(error) => return Err(self.explain(error).await),
+            let idle = self.idle.lock().pop();
+            let mut connection = match idle {
+                Some(connection) => connection,
+                None => self.connect().await?,
             };
-            let late = |_| Error::unavailable(format!("{} did not answer within {deadline:?}", self.address()));
-            let result = tokio::time::timeout(deadline, work(&mut connection)).await.map_err(late).flatten();
-            if result.is_err() {
-                drop(connection.detach());
+            let result = tokio::time::timeout(deadline, work(&mut connection)).await;
+            let result = result.map_err(|_| self.silence(deadline)).flatten();
+            match &result {
+                Ok(_) => self.idle.lock().push(connection),
+                // What broke this connection has probably broken the others.
+                Err(error) if error.passes() => self.idle.lock().clear(),
+                Err(_) => {}
             }
             result
+        })
+    }
+
+    /// Refuses a transaction pooler that does not carry prepared statements along. Nothing else
+    /// depends on a session. The trial is to prepare a statement, occupy the backend that has it
+    /// from a second connection, and use the statement again.
+    pub fn check_pooler(&self) -> Result<()> {
+        const TRIAL: &str = "SELECT pg_backend_pid()";
+        self.call(Self::QUICK, async |connection| {
+            let backend: i32 = sqlx::query_scalar(TRIAL).fetch_one(&mut *connection).await?;
+            let mut rival = self.connect().await?;
+            let rivals: i32 = sqlx::raw_sql("BEGIN; SELECT pg_backend_pid()").fetch_one(&mut rival).await?.try_get(0)?;
+            if rivals == backend {
+                sqlx::query(TRIAL).execute(connection).await?;
+            }
+            Ok(run(&mut rival, "ROLLBACK").await?)
         })
     }
 
@@ -70,20 +87,31 @@ impl Database {
         format!("Postgres at {}:{}", self.options.get_host(), self.options.get_port())
     }
 
-    /// The pool retries quietly and then reports only a timeout, so ask once more for the cause.
-    async fn explain(&self, mut error: sqlx::Error) -> Error {
-        if matches!(error, sqlx::Error::PoolTimedOut)
-            && let Ok(Err(cause)) = tokio::time::timeout(Duration::from_secs(1), self.options.connect()).await
-        {
-            error = cause;
-        }
-        let error = classify(&error).context(format_args!("cannot connect to {}", self.address()));
-        Error::new(error.kind(), format!("{error}; check the Postgres URL, and that the server is running"))
+    fn silence(&self, deadline: Duration) -> Error {
+        Error::unavailable(format!("{} did not answer within {deadline:?}", self.address()))
+    }
+
+    async fn connect(&self) -> Result<PgConnection> {
+        let connected = tokio::time::timeout(CONNECT_DEADLINE, self.options.connect()).await;
+        connected.map_err(|_| self.silence(CONNECT_DEADLINE))?.map_err(|error| {
+            let remedy = match (&error, sqlstate(&error)) {
+                (sqlx::Error::Tls(_), _) => "check sslmode and sslrootcert in the Postgres URL",
+                (_, Some("28000" | "28P01")) => "check the user, the password and sslmode in the Postgres URL",
+                _ => "check the Postgres URL, and that the server is running",
+            };
+            let error = classify(&error);
+            Error::new(error.kind(), format!("cannot connect to {}: {error}; {remedy}", self.address()))
+        })
     }
 }
 
 pub(crate) fn sqlstate(error: &sqlx::Error) -> Option<&str> {
     Some(error.as_database_error()?.try_downcast_ref::<PgDatabaseError>()?.code())
+}
+
+/// Runs statements that take no parameters, in one round trip.
+pub(crate) async fn run(connection: &mut PgConnection, statements: impl SqlSafeStr) -> sqlx::Result<()> {
+    sqlx::raw_sql(statements).execute(connection).await.map(drop)
 }
 
 /// Tells an outage, which is retried, from an error that would recur.
@@ -108,6 +136,7 @@ pub(crate) fn classify(error: &sqlx::Error) -> Error {
             "{message}; the connection pooler loses prepared statements: set PgBouncer's \
              max_prepared_statements, or connect to Postgres directly"
         )),
+        (_, "42501") => Error::failed(format!("{message}; grant the privileges in docs/security.md")),
         _ => Error::failed(message),
     }
 }

@@ -41,6 +41,10 @@ impl Sink {
         Self { name: name.into(), kind }
     }
 
+    pub fn uses_outbox(&self) -> bool {
+        matches!(self.kind, SinkKind::Kafka { .. } | SinkKind::Regroup { .. } | SinkKind::Files { .. })
+    }
+
     pub fn regroup(name: &str, topic: &str) -> Self {
         Self::new(name, SinkKind::Regroup { topic: topic.into() })
     }

@@ -3,17 +3,23 @@
 //! Workers encode rows in the form that Postgres takes, so the commit only sends bytes. The table's
 //! column types decide the encoding, which is why a sink is bound to the catalog before it is used.
 
+mod catalog;
 mod cell;
 mod name;
 mod rows;
+mod statements;
 mod wire;
+mod writer;
 
 use std::sync::{Arc, OnceLock};
 
+pub(crate) use catalog::{Missing, bind_table};
 pub(crate) use cell::Cell;
 pub(crate) use name::{TableName, quote};
 pub(crate) use rows::{Row, RowWriter, Rows};
+pub(crate) use statements::keys_match;
 pub(crate) use wire::Wire;
+pub(crate) use writer::{Attempt, TableWriter, WriteError};
 
 /// The column that says which batch appended a row.
 pub(crate) const BATCH_COLUMN: &str = "_batch";
@@ -98,11 +104,13 @@ pub(crate) struct Binding {
     pub tagged: bool,
     /// False where COPY is refused or would bypass rules.
     pub can_copy: bool,
+    /// Whether the key's unique index takes two NULLs for equal.
+    pub null_keys: bool,
 }
 
 impl Binding {
     pub fn in_memory() -> Self {
-        Self { columns: None, required: Vec::new(), tagged: false, can_copy: false }
+        Self { columns: None, required: Vec::new(), tagged: false, can_copy: false, null_keys: true }
     }
 }
 

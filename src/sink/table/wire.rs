@@ -40,36 +40,45 @@ pub(crate) enum Wire {
 }
 
 impl Wire {
-    const TYPES: [(Self, u32, &str); 15] = [
-        (Self::Text, 25, "text"),
-        (Self::Bool, 16, "bool"),
-        (Self::Int2, 21, "int2"),
-        (Self::Int4, 23, "int4"),
-        (Self::Int8, 20, "int8"),
-        (Self::Float4, 700, "float4"),
-        (Self::Float8, 701, "float8"),
-        (Self::Numeric, 1700, "numeric"),
-        (Self::Bytea, 17, "bytea"),
-        (Self::Timestamptz, 1184, "timestamptz"),
-        (Self::Timestamp, 1114, "timestamp"),
-        (Self::Date, 1082, "date"),
-        (Self::Uuid, 2950, "uuid"),
-        (Self::Json, 114, "json"),
-        (Self::Jsonb, 3802, "jsonb"),
+    /// Each with its type's oid, its array's oid and its name. Other wires travel as the first.
+    const TYPES: [(Self, u32, u32, &str); 15] = [
+        (Self::Text, 25, 1009, "text"),
+        (Self::Bool, 16, 1000, "bool"),
+        (Self::Int2, 21, 1005, "int2"),
+        (Self::Int4, 23, 1007, "int4"),
+        (Self::Int8, 20, 1016, "int8"),
+        (Self::Float4, 700, 1021, "float4"),
+        (Self::Float8, 701, 1022, "float8"),
+        (Self::Numeric, 1700, 1231, "numeric"),
+        (Self::Bytea, 17, 1001, "bytea"),
+        (Self::Timestamptz, 1184, 1185, "timestamptz"),
+        (Self::Timestamp, 1114, 1115, "timestamp"),
+        (Self::Date, 1082, 1182, "date"),
+        (Self::Uuid, 2950, 2951, "uuid"),
+        (Self::Json, 114, 199, "json"),
+        (Self::Jsonb, 3802, 3807, "jsonb"),
     ];
 
     /// The wire for a built-in type, if it has one of its own.
     pub fn of(oid: u32) -> Option<Self> {
         const BPCHAR: u32 = 1042;
         const VARCHAR: u32 = 1043;
-        let found = Self::TYPES.iter().find(|(_, known, _)| *known == oid).map(|(wire, ..)| *wire);
+        let found = Self::TYPES.iter().find(|(_, known, ..)| *known == oid).map(|(wire, ..)| *wire);
         found.or(matches!(oid, BPCHAR | VARCHAR).then_some(Self::Text))
     }
 
     /// The oid and name of the type as which values travel.
     pub fn sent_as(self) -> (u32, &'static str) {
-        let (_, oid, name) = Self::TYPES.iter().find(|(wire, ..)| *wire == self).unwrap_or(&Self::TYPES[0]);
-        (*oid, name)
+        let (_, oid, _, name) = self.entry();
+        (oid, name)
+    }
+
+    pub(super) fn array_oid(self) -> u32 {
+        self.entry().2
+    }
+
+    fn entry(self) -> (Self, u32, u32, &'static str) {
+        Self::TYPES.into_iter().find(|(wire, ..)| *wire == self).unwrap_or(Self::TYPES[0])
     }
 
     /// Appends the cell's length and bytes. After an error, `out` ends in rubbish.

@@ -1,0 +1,153 @@
+//! The SQL that writes a sink's rows. Values travel as one array for each column, so a statement's
+//! text and its number of parameters do not depend on the number of rows.
+
+use sqlx::encode::IsNull;
+use sqlx::error::BoxDynError;
+use sqlx::postgres::types::Oid;
+use sqlx::postgres::{PgArgumentBuffer, PgTypeInfo};
+use sqlx::{Encode, Postgres, Type};
+
+use super::{BATCH_COLUMN, Column, Mode, Row, Shape, TableName, Wire, quote};
+
+/// One column's values as a binary array.
+pub(super) struct Array {
+    wire: Wire,
+    bytes: Vec<u8>,
+}
+
+impl Type<Postgres> for Array {
+    fn type_info() -> PgTypeInfo {
+        PgTypeInfo::with_oid(Oid(Wire::Text.array_oid()))
+    }
+}
+
+impl Encode<'_, Postgres> for &Array {
+    fn encode_by_ref(&self, buffer: &mut PgArgumentBuffer) -> Result<IsNull, BoxDynError> {
+        buffer.extend_from_slice(&self.bytes);
+        Ok(IsNull::No)
+    }
+
+    fn produces(&self) -> Option<PgTypeInfo> {
+        Some(PgTypeInfo::with_oid(Oid(self.wire.array_oid())))
+    }
+}
+
+/// The condition that the rows `t` and `k` have the same key. Only the plain form can use an index
+/// fully, so the other is kept for keys that hold a NULL.
+pub(crate) fn keys_match(key: &[String], with_nulls: bool) -> String {
+    let same = |name: &String| match (quote(name), with_nulls) {
+        (name, false) => format!("t.{name} = k.{name}"),
+        (name, true) => format!("(t.{name} = k.{name} OR t.{name} IS NULL AND k.{name} IS NULL)"),
+    };
+    if key.is_empty() { "true".into() } else { key.iter().map(same).collect::<Vec<_>>().join(" AND ") }
+}
+
+fn join<T>(items: impl IntoIterator<Item = T>, text: impl Fn(T) -> String) -> String {
+    items.into_iter().map(text).collect::<Vec<_>>().join(", ")
+}
+
+/// The statements for rows of one shape.
+pub(super) struct Statements<'a> {
+    table: String,
+    mode: &'a Mode,
+    /// The shape's, and the batch's tag if it has one.
+    columns: Vec<Column>,
+}
+
+impl<'a> Statements<'a> {
+    pub fn new(table: &TableName, mode: &'a Mode, shape: &Shape) -> Self {
+        let tag = Column { name: BATCH_COLUMN.into(), wire: Wire::Int8, base_type: "bigint".into() };
+        Self { table: table.sql(), mode, columns: shape.columns.iter().cloned().chain(shape.tagged.then_some(tag)).collect() }
+    }
+
+    pub fn arrays(&self, rows: &[Row<'_>]) -> Vec<Array> {
+        let start = |column: &Column| {
+            // One dimension, NULLs allowed, the elements' type, their number, and the first index.
+            let header = [1, 1, column.wire.sent_as().0, rows.len() as u32, 1];
+            Array { wire: column.wire, bytes: header.iter().flat_map(|word| word.to_be_bytes()).collect() }
+        };
+        let mut arrays: Vec<_> = self.columns.iter().map(start).collect();
+        for row in rows {
+            for (array, cell) in arrays.iter_mut().zip(row.cells()) {
+                array.bytes.extend_from_slice(&cell.map_or(-1, |bytes| bytes.len() as i32).to_be_bytes());
+                array.bytes.extend_from_slice(cell.unwrap_or_default());
+            }
+        }
+        arrays
+    }
+
+    pub fn names(&self) -> Vec<String> {
+        self.columns.iter().map(|column| column.name.clone()).collect()
+    }
+
+    pub fn copy(&self) -> String {
+        format!("COPY {} ({}) FROM STDIN (FORMAT binary)", self.table, self.quoted_names())
+    }
+
+    pub fn write(&self) -> String {
+        let (table, names, input, key) = (&self.table, self.quoted_names(), self.input(), self.mode.key());
+        let assignments = |new: &str| {
+            join(self.columns.iter().filter(|column| !key.contains(&column.name)), |column| match quote(&column.name) {
+                name if self.mode.added().contains(&column.name) => format!("{name} = coalesce(t.{name} + {new}.{name}, t.{name}, {new}.{name})"),
+                name => format!("{name} = {new}.{name}"),
+            })
+        };
+        let insert = format!("INSERT INTO {table} AS t ({names})");
+        let conflict = join(key, |name| quote(name));
+        match self.mode {
+            Mode::Append => format!("{insert} {input}"),
+            _ if key.is_empty() => format!(
+                "WITH k AS ({input}), updated AS (UPDATE {table} AS t SET {} FROM k RETURNING 1) \
+                 {insert} SELECT * FROM k WHERE NOT EXISTS (SELECT FROM updated)",
+                assignments("k")
+            ),
+            _ if key.len() == self.columns.len() => format!("{insert} {input} ON CONFLICT ({conflict}) DO NOTHING"),
+            _ => format!("{insert} {input} ON CONFLICT ({conflict}) DO UPDATE SET {}", assignments("excluded")),
+        }
+    }
+
+    pub fn delete(&self, with_nulls: bool) -> String {
+        format!("DELETE FROM {} AS t USING ({}) AS k WHERE {}", self.table, self.input(), keys_match(self.mode.key(), with_nulls))
+    }
+
+    /// Yields one row of three JSON arrays: the stored rows with the input's keys, the keys that
+    /// have no row, and an increment's input.
+    pub fn before_images(&self, with_nulls: bool) -> String {
+        let key = self.mode.key();
+        format!(
+            "SELECT json_agg(old.image) FILTER (WHERE old.image IS NOT NULL), \
+                    json_agg((SELECT to_json(only_key.*) FROM (SELECT {}) AS only_key)) FILTER (WHERE old.image IS NULL), {} \
+             FROM ({}) AS k LEFT JOIN LATERAL (SELECT to_json(t.*) AS image FROM {} AS t WHERE {} LIMIT 1) AS old ON true",
+            join(key, |name| format!("k.{}", quote(name))),
+            if self.mode.added().is_empty() { "NULL::json" } else { "json_agg(k.*)" },
+            self.input(),
+            self.table,
+            keys_match(key, with_nulls),
+        )
+    }
+
+    fn quoted_names(&self) -> String {
+        join(&self.columns, |column| quote(&column.name))
+    }
+
+    /// The arrays as rows. Casts name no length, so that assignment refuses what a cast would cut.
+    fn input(&self) -> String {
+        let numbered = || self.columns.iter().zip(1..);
+        let arrays = join(numbered(), |(column, n)| format!("unnest(${n}::{}[]) AS c{n}", column.wire.sent_as().1));
+        let (key, added) = (self.mode.key(), self.mode.added());
+        let values = join(numbered(), |(column, n)| {
+            let value = match self.mode {
+                Mode::Increment { .. } if added.contains(&column.name) => format!("sum(c{n}::{})", column.base_type),
+                Mode::Increment { .. } if !key.contains(&column.name) => format!("(array_agg(c{n} ORDER BY place DESC))[1]"),
+                _ => format!("c{n}"),
+            };
+            format!("{value}::{} AS {}", column.base_type, quote(&column.name))
+        });
+        if !matches!(self.mode, Mode::Increment { .. }) {
+            return format!("SELECT {values} FROM (SELECT {arrays}) AS u");
+        }
+        let groups = join(numbered().filter(|(column, _)| key.contains(&column.name)), |(_, n)| format!("u.c{n}"));
+        let grouping = if groups.is_empty() { groups } else { format!("GROUP BY {groups} ORDER BY {groups}") };
+        format!("SELECT {values} FROM (SELECT {arrays}, generate_subscripts($1, 1) AS place) AS u {grouping}")
+    }
+}
