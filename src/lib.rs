@@ -3,6 +3,7 @@
 #![allow(dead_code, unused_imports)]
 
 mod bytes;
+mod cli;
 #[cfg(feature = "sql")]
 mod config;
 mod engine;
@@ -12,7 +13,9 @@ mod input;
 mod job;
 mod kafka;
 mod ledger;
+mod memory;
 mod record;
+mod runner;
 mod settings;
 mod sink;
 #[cfg(feature = "sql")]
@@ -21,11 +24,15 @@ mod state;
 mod stream;
 mod time;
 
+#[cfg(feature = "sql")]
+#[doc(hidden)]
+pub use cli::main_for_job_files;
 pub use engine::{OnError, Start};
 pub use error::{Error, ErrorKind, Result};
 pub use input::{CustomRecord, CustomSource};
 pub use job::Job;
 pub use record::{OffsetRange, Record};
+pub use runner::JobHandle;
 pub use settings::Offsets;
 pub use sink::BoxError;
 pub use sqlx;

@@ -24,18 +24,12 @@ const PAUSE: Duration = Duration::from_millis(50);
 /// Stores some keys, then times small batches and a restart.
 pub fn keys(bench: &mut Bench) {
     let all = bench.scaled(input::MANY_USERS);
-    let sizes = [
-        (FEW_KEYS, 5000),
-        (TENTH_OF_THE_KEYS, all / 10),
-        (ALL_KEYS, all),
-    ];
+    let sizes = [(FEW_KEYS, 5000), (TENTH_OF_THE_KEYS, all / 10), (ALL_KEYS, all)];
     for engine in bench.turns(Engine::is_onceflow) {
         for (case, keys) in sizes {
             let mut input = Input::empty(input::PARTITIONS, keys, "5");
             // Only users seen twice are written, so a row for each of the last tells that all are stored.
-            (0..keys)
-                .chain(0..TOUCHED_KEYS)
-                .for_each(|user| input.send(user, None));
+            (0..keys).chain(0..TOUCHED_KEYS).for_each(|user| input.send(user, None));
             input.flush();
             let mut run = bench.launcher.launch(engine, Workload::Keys, &input);
             committed(&mut run, &input);
@@ -51,15 +45,9 @@ pub fn keys(bench: &mut Bench) {
             touch(&mut input);
             run.relaunch();
             let restart = committed(&mut run, &input) - run.launched;
-            input.check_totals(
-                run.database.rows("TABLE totals"),
-                Workload::Keys.threshold(),
-            );
-            let figures = vec![
-                (Metric::SmallBatch, small_batch),
-                (Metric::FirstCommit, restart),
-                (Metric::Memory, memory),
-            ];
+            input.check_totals(run.database.rows("TABLE totals"), Workload::Keys.threshold());
+            let figures =
+                vec![(Metric::SmallBatch, small_batch), (Metric::FirstCommit, restart), (Metric::Memory, memory)];
             bench.results.add(case, engine, figures);
         }
     }
@@ -76,10 +64,7 @@ fn touch(input: &mut Input) -> f64 {
 /// When the last of `input` was committed.
 fn committed(run: &mut Run, input: &Input) -> f64 {
     let expected = TOUCHED_KEYS + input.records - input.users();
-    await_totals(run, expected, PAUSE)
-        .last()
-        .expect("a commit")
-        .0
+    await_totals(run, expected, PAUSE).last().expect("a commit").0
 }
 
 /// Runs `totals` on less input, and on more partitions.
@@ -90,14 +75,8 @@ pub fn scaling(bench: &mut Bench) {
     }
     let records = bench.scaled(input::TOTALS_RECORDS);
     let inputs = [
-        (
-            FULL_BACKLOG,
-            Input::backlog(input::PARTITIONS, records, input::USERS),
-        ),
-        (
-            TENTH_OF_THE_BACKLOG,
-            Input::backlog(input::PARTITIONS, records / 10, input::USERS),
-        ),
+        (FULL_BACKLOG, Input::backlog(input::PARTITIONS, records, input::USERS)),
+        (TENTH_OF_THE_BACKLOG, Input::backlog(input::PARTITIONS, records / 10, input::USERS)),
         (MANY_PARTITIONS, Input::backlog(1000, records, input::USERS)),
     ];
     for engine in turns {
@@ -119,10 +98,7 @@ pub fn start(bench: &mut Bench) {
         std::thread::sleep(IDLE);
         assert!(run.process.is_running(), "the idle job ended");
         let idle = (run.cpu_seconds() - before) / IDLE.as_secs_f64() * 100.0;
-        let figures = vec![
-            (Metric::FirstCommit, first - run.launched),
-            (Metric::Idle, idle),
-        ];
+        let figures = vec![(Metric::FirstCommit, first - run.launched), (Metric::Idle, idle)];
         bench.results.add(START, engine, figures);
     }
 }

@@ -104,23 +104,12 @@ impl Run {
         // Linux reports it in hundredths of a second, whatever its own tick.
         let stat = std::fs::read_to_string(format!("/proc/{}/stat", self.process.id()));
         let stat = stat.expect("the engine still runs");
-        let fields = stat
-            .rsplit_once(") ")
-            .expect("a name in brackets")
-            .1
-            .split(' ');
-        fields
-            .skip(11)
-            .take(2)
-            .map(|ticks| ticks.parse::<f64>().expect("ticks") / 100.0)
-            .sum()
+        let fields = stat.rsplit_once(") ").expect("a name in brackets").1.split(' ');
+        fields.skip(11).take(2).map(|ticks| ticks.parse::<f64>().expect("ticks") / 100.0).sum()
     }
 
     pub fn peak_mib(&self) -> f64 {
-        self.process
-            .memory_kib("VmHWM")
-            .expect("the engine still runs") as f64
-            / 1024.0
+        self.process.memory_kib("VmHWM").expect("the engine still runs") as f64 / 1024.0
     }
 }
 
@@ -132,10 +121,7 @@ pub struct Launcher {
 
 impl Launcher {
     pub fn new() -> Self {
-        Self {
-            classes: TempDir::new().expect("a temporary folder"),
-            class_paths: HashMap::new(),
-        }
+        Self { classes: TempDir::new().expect("a temporary folder"), class_paths: HashMap::new() }
     }
 
     pub fn launch(&mut self, engine: Engine, workload: Workload, input: &Input) -> Run {
@@ -170,42 +156,22 @@ impl Launcher {
             .env("BENCH_TOPIC", input.topic.name())
             .env("BENCH_RECORDS", input.records.to_string())
             .env("BENCH_THRESHOLD", workload.threshold().to_string());
-        let changelog = (engine == Engine::Streams)
-            .then(|| Topic::adopt(&brokers(), &format!("{}-totals-changelog", job.name())));
-        Run {
-            launched: now(),
-            process: command.start(),
-            database,
-            command,
-            _job: job,
-            _changelog: changelog,
-        }
+        let changelog =
+            (engine == Engine::Streams).then(|| Topic::adopt(&brokers(), &format!("{}-totals-changelog", job.name())));
+        Run { launched: now(), process: command.start(), database, command, _job: job, _changelog: changelog }
     }
 
     fn java(&mut self, engine: Engine, workload: Workload) -> Command {
         let class_path = self.class_paths.entry(engine).or_insert_with(|| {
-            let mut build =
-                Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/build-peer"));
-            build
-                .arg(name(&engine))
-                .arg(self.classes.path().join(name(&engine)));
+            let mut build = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/build-peer"));
+            build.arg(name(&engine)).arg(self.classes.path().join(name(&engine)));
             build.succeed().stdout.trim().to_owned()
         });
         let mut command = Command::new("java");
         command
-            .arg(if workload == Workload::State {
-                "-Xmx8g"
-            } else {
-                "-Xmx2g"
-            })
-            .args([
-                "-XX:+UseParallelGC",
-                "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
-            ])
-            .args(
-                OPENED_PACKAGES
-                    .map(|package| format!("--add-opens=java.base/{package}=ALL-UNNAMED")),
-            )
+            .arg(if workload == Workload::State { "-Xmx8g" } else { "-Xmx2g" })
+            .args(["-XX:+UseParallelGC", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"])
+            .args(OPENED_PACKAGES.map(|package| format!("--add-opens=java.base/{package}=ALL-UNNAMED")))
             .args(["-cp", class_path, "Peer"])
             .env("SPARK_LOCAL_IP", "127.0.0.1");
         command

@@ -19,10 +19,7 @@ const CHECKSUM: &str = r#"
 
 /// Seconds since the Unix epoch, on the clock that also stamps Postgres's commits.
 pub fn now() -> f64 {
-    SystemTime::UNIX_EPOCH
-        .elapsed()
-        .expect("a clock past 1970")
-        .as_secs_f64()
+    SystemTime::UNIX_EPOCH.elapsed().expect("a clock past 1970").as_secs_f64()
 }
 
 /// A topic, and a tally of all that was sent to it.
@@ -112,23 +109,13 @@ impl Input {
 
     /// How many records belong to users with at least `threshold` of them.
     pub fn counted(&self, threshold: u64) -> u64 {
-        self.totals
-            .iter()
-            .map(|total| total.0)
-            .filter(|&count| count >= threshold)
-            .sum()
+        self.totals.iter().map(|total| total.0).filter(|&count| count >= threshold).sum()
     }
 
     /// `user|count|sum` for each user with at least `threshold` records, sorted.
     pub fn totals(&self, threshold: u64) -> Vec<String> {
-        let users = self
-            .totals
-            .iter()
-            .enumerate()
-            .filter(|(_, total)| total.0 >= threshold);
-        let mut rows: Vec<_> = users
-            .map(|(user, (n, sum))| format!("user-{user}|{n}|{sum}"))
-            .collect();
+        let users = self.totals.iter().enumerate().filter(|(_, total)| total.0 >= threshold);
+        let mut rows: Vec<_> = users.map(|(user, (n, sum))| format!("user-{user}|{n}|{sum}")).collect();
         rows.sort();
         rows
     }
@@ -136,10 +123,7 @@ impl Input {
     pub fn check_totals(&self, mut rows: Vec<String>, threshold: u64) {
         rows.sort();
         let expected = self.totals(threshold);
-        let wrong = rows
-            .iter()
-            .zip(&expected)
-            .find(|(row, expected)| row != expected);
+        let wrong = rows.iter().zip(&expected).find(|(row, expected)| row != expected);
         assert_eq!(wrong, None, "a row of totals, and what it should be");
         assert_eq!(rows.len(), expected.len(), "the number of rows in totals");
     }
@@ -147,10 +131,6 @@ impl Input {
     pub fn check_events(&self, database: &Database) {
         let [ids, times, fields] = self.checksum;
         let expected = format!("{}|{ids}|{times}|{fields}", self.records);
-        assert_eq!(
-            database.rows(CHECKSUM),
-            [expected],
-            "the checksum of events"
-        );
+        assert_eq!(database.rows(CHECKSUM), [expected], "the checksum of events");
     }
 }

@@ -83,20 +83,8 @@ impl Bench {
     /// The chosen engines that `wanted` accepts, `repeats` times over. They take turns, and
     /// each round starts with another, so that a drift in the machine's speed favours none.
     fn turns(&self, wanted: impl Fn(Engine) -> bool) -> Vec<Engine> {
-        let engines: Vec<Engine> = self
-            .engines
-            .iter()
-            .copied()
-            .filter(|&e| wanted(e))
-            .collect();
-        let round = |first| {
-            engines
-                .iter()
-                .copied()
-                .cycle()
-                .skip(first)
-                .take(engines.len())
-        };
+        let engines: Vec<Engine> = self.engines.iter().copied().filter(|&e| wanted(e)).collect();
+        let round = |first| engines.iter().copied().cycle().skip(first).take(engines.len());
         (0..self.repeats as usize).flat_map(round).collect()
     }
 
@@ -122,19 +110,11 @@ impl Bench {
 
 /// A choice as the command line spells it.
 fn name(choice: &impl ValueEnum) -> String {
-    choice
-        .to_possible_value()
-        .expect("no choice is hidden")
-        .get_name()
-        .to_owned()
+    choice.to_possible_value().expect("no choice is hidden").get_name().to_owned()
 }
 
 fn chosen<T: ValueEnum>(choices: Vec<T>) -> Vec<T> {
-    if choices.is_empty() {
-        T::value_variants().to_vec()
-    } else {
-        choices
-    }
+    if choices.is_empty() { T::value_variants().to_vec() } else { choices }
 }
 
 fn main() -> std::io::Result<ExitCode> {
@@ -154,12 +134,8 @@ fn main() -> std::io::Result<ExitCode> {
         launcher: Launcher::new(),
         results: Results::default(),
     };
-    let latency = options
-        .latency_duration
-        .unwrap_or(Duration::from_secs(if quick { 15 } else { 60 }));
-    let output = options
-        .output
-        .unwrap_or_else(|| support::build_folder().join("bench-results"));
+    let latency = options.latency_duration.unwrap_or(Duration::from_secs(if quick { 15 } else { 60 }));
+    let output = options.output.unwrap_or_else(|| support::build_folder().join("bench-results"));
     std::fs::create_dir_all(&output)?;
 
     let mut report = String::new();
@@ -186,8 +162,6 @@ fn main() -> std::io::Result<ExitCode> {
 
 /// What the benchmark passed to an engine in the environment.
 fn setting<T: std::str::FromStr>(variable: &str) -> T {
-    let value = std::env::var(variable)
-        .ok()
-        .and_then(|value| value.parse().ok());
+    let value = std::env::var(variable).ok().and_then(|value| value.parse().ok());
     value.unwrap_or_else(|| panic!("{variable} is not set"))
 }

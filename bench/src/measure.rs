@@ -15,23 +15,15 @@ const LATENCY_RATE: u64 = 10_000;
 pub type Timeline = Vec<(f64, u64)>;
 
 /// Works a backlog off, and checks the result.
-pub fn backlog(
-    launcher: &mut Launcher,
-    engine: Engine,
-    workload: Workload,
-    input: &Input,
-) -> Figures {
+pub fn backlog(launcher: &mut Launcher, engine: Engine, workload: Workload, input: &Input) -> Figures {
     let mut run = launcher.launch(engine, workload, input);
     let threshold = workload.threshold();
     let (timeline, mut figures);
     if engine == Engine::Bare {
-        wait(&mut run, Duration::from_millis(200), |run| {
-            run.process.stdout().ends_with('\n')
-        });
+        wait(&mut run, Duration::from_millis(200), |run| run.process.stdout().ends_with('\n'));
         figures = usage(&run);
         let totals;
-        (timeline, totals) =
-            serde_json::from_str(&run.process.stdout()).expect("the loop's report");
+        (timeline, totals) = serde_json::from_str(&run.process.stdout()).expect("the loop's report");
         input.check_totals(totals, threshold);
     } else if workload.copies() {
         await_events(&mut run, input.records);
@@ -39,27 +31,15 @@ pub fn backlog(
         timeline = events_timeline(&run);
         input.check_events(&run.database);
     } else {
-        timeline = await_totals(
-            &mut run,
-            input.counted(threshold),
-            Duration::from_millis(200),
-        );
+        timeline = await_totals(&mut run, input.counted(threshold), Duration::from_millis(200));
         figures = usage(&run);
         input.check_totals(run.database.rows("TABLE totals"), threshold);
     }
 
-    let &(end, done) = timeline
-        .last()
-        .expect("an input large enough to yield a row");
-    figures.push((
-        Metric::Wall,
-        input.records as f64 / (end - run.launched) / 1e6,
-    ));
+    let &(end, done) = timeline.last().expect("an input large enough to yield a row");
+    figures.push((Metric::Wall, input.records as f64 / (end - run.launched) / 1e6));
     // Behind a threshold, the table does not tell how far the engine has read.
-    let warm = timeline
-        .iter()
-        .find(|point| point.1 >= done / 3)
-        .filter(|_| threshold == 1);
+    let warm = timeline.iter().find(|point| point.1 >= done / 3).filter(|_| threshold == 1);
     if let Some(&(from, before)) = warm.filter(|point| point.0 < end) {
         figures.push((Metric::Warm, (done - before) as f64 / (end - from) / 1e6));
     }
@@ -108,8 +88,7 @@ fn await_events(run: &mut Run, expected: u64) {
     let mut before = 0;
     wait(run, Duration::from_secs(1), |run| {
         let size: u64 = run.database.scalar("SELECT pg_relation_size('events')");
-        std::mem::replace(&mut before, size) == size
-            && run.database.count("events") as u64 >= expected
+        std::mem::replace(&mut before, size) == size && run.database.count("events") as u64 >= expected
     });
 }
 
@@ -127,31 +106,18 @@ fn points(run: &Run, sql: &str) -> Timeline {
         let (time, count) = row.split_once('|')?;
         Some((time.parse().ok()?, count.parse().ok()?))
     };
-    run.database
-        .rows(sql)
-        .iter()
-        .map(|row| point(row).expect("a time and a count"))
-        .collect()
+    run.database.rows(sql).iter().map(|row| point(row).expect("a time and a count")).collect()
 }
 
 fn usage(run: &Run) -> Figures {
-    vec![
-        (Metric::Cpu, run.cpu_seconds()),
-        (Metric::Memory, run.peak_mib()),
-    ]
+    vec![(Metric::Cpu, run.cpu_seconds()), (Metric::Memory, run.peak_mib())]
 }
 
 fn wait(run: &mut Run, pause: Duration, mut done: impl FnMut(&Run) -> bool) {
     let deadline = Instant::now() + LIMIT;
     while !done(run) {
-        assert!(
-            run.process.is_running(),
-            "the engine ended before its work was done"
-        );
-        assert!(
-            Instant::now() < deadline,
-            "the engine did not finish in {LIMIT:?}"
-        );
+        assert!(run.process.is_running(), "the engine ended before its work was done");
+        assert!(Instant::now() < deadline, "the engine did not finish in {LIMIT:?}");
         std::thread::sleep(pause);
     }
 }

@@ -12,11 +12,7 @@ use crate::{Bench, alone, input};
 
 pub fn markdown(bench: &Bench) -> String {
     let results = &bench.results;
-    let cases: IndexSet<&str> = results
-        .samples
-        .iter()
-        .map(|sample| sample.case.as_str())
-        .collect();
+    let cases: IndexSet<&str> = results.samples.iter().map(|sample| sample.case.as_str()).collect();
     let mut sections = vec![conditions(bench)];
     sections.extend(cases.iter().map(|case| case_table(results, case)));
     sections.push(ratios(results));
@@ -25,23 +21,16 @@ pub fn markdown(bench: &Bench) -> String {
 
 fn conditions(bench: &Bench) -> String {
     let cpus = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-    let model = cpus
-        .lines()
-        .find_map(|line| line.strip_prefix("model name")?.split_once(": "));
-    let postgres: String = Database::at(&crate::setting::<String>("DATABASE_URL")).scalar(
-        "SELECT format('Postgres %s, fsync %s', split_part(version(), ' ', 2), current_setting('fsync'))",
-    );
+    let model = cpus.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
+    let postgres: String = Database::at(&crate::setting::<String>("DATABASE_URL"))
+        .scalar("SELECT format('Postgres %s, fsync %s', split_part(version(), ' ', 2), current_setting('fsync'))");
     format!(
         "Medians of {} runs, with the lowest and highest in brackets. Scale {} (all keys: {}); \
          {} build; {} cores of {}; {postgres}.\n",
         bench.repeats,
         bench.scale,
         bench.scaled(input::MANY_USERS),
-        if cfg!(debug_assertions) {
-            "debug"
-        } else {
-            "release"
-        },
+        if cfg!(debug_assertions) { "debug" } else { "release" },
         std::thread::available_parallelism().map_or(1, usize::from),
         model.map_or(std::env::consts::ARCH, |(_, model)| model),
     )
@@ -50,22 +39,12 @@ fn conditions(bench: &Bench) -> String {
 fn case_table(results: &Results, case: &str) -> String {
     let samples = || results.samples.iter().filter(|sample| sample.case == case);
     let metrics: BTreeSet<Metric> = samples().map(|sample| sample.metric).collect();
-    let engines = Engine::value_variants()
-        .iter()
-        .filter(|&&e| samples().any(|s| s.engine == e));
+    let engines = Engine::value_variants().iter().filter(|&&e| samples().any(|s| s.engine == e));
     let rows = engines.map(|&engine| {
-        let cells = metrics
-            .iter()
-            .map(|&metric| spread(results.values(case, engine, metric)));
-        [engine.label().to_owned()]
-            .into_iter()
-            .chain(cells)
-            .collect()
+        let cells = metrics.iter().map(|&metric| spread(results.values(case, engine, metric)));
+        [engine.label().to_owned()].into_iter().chain(cells).collect()
     });
-    let header: Vec<&str> = ["engine"]
-        .into_iter()
-        .chain(metrics.iter().map(|m| m.label()))
-        .collect();
+    let header: Vec<&str> = ["engine"].into_iter().chain(metrics.iter().map(|m| m.label())).collect();
     table(case, &header, rows.collect())
 }
 
@@ -74,12 +53,7 @@ fn spread(mut values: Vec<f64>) -> String {
     match values[..] {
         [] => "n/a".to_owned(),
         [only] => number(only),
-        [low, .., high] => format!(
-            "{} ({} to {})",
-            number(median(values)),
-            number(low),
-            number(high)
-        ),
+        [low, .., high] => format!("{} ({} to {})", number(median(values)), number(low), number(high)),
     }
 }
 
@@ -104,26 +78,10 @@ const RATIOS: &[(&str, Metric, Base)] = &[
     ("copy", Metric::Memory, Base::BestPeer),
     ("latency", Metric::P50, Base::BestPeer),
     ("latency", Metric::P99, Base::BestPeer),
-    (
-        alone::ALL_KEYS,
-        Metric::SmallBatch,
-        Base::Case(alone::FEW_KEYS),
-    ),
-    (
-        alone::ALL_KEYS,
-        Metric::Memory,
-        Base::Case(alone::TENTH_OF_THE_KEYS),
-    ),
-    (
-        alone::FULL_BACKLOG,
-        Metric::Memory,
-        Base::Case(alone::TENTH_OF_THE_BACKLOG),
-    ),
-    (
-        alone::MANY_PARTITIONS,
-        Metric::Warm,
-        Base::Case(alone::FULL_BACKLOG),
-    ),
+    (alone::ALL_KEYS, Metric::SmallBatch, Base::Case(alone::FEW_KEYS)),
+    (alone::ALL_KEYS, Metric::Memory, Base::Case(alone::TENTH_OF_THE_KEYS)),
+    (alone::FULL_BACKLOG, Metric::Memory, Base::Case(alone::TENTH_OF_THE_BACKLOG)),
+    (alone::MANY_PARTITIONS, Metric::Warm, Base::Case(alone::FULL_BACKLOG)),
 ];
 
 fn ratios(results: &Results) -> String {
@@ -144,16 +102,10 @@ fn ratios(results: &Results) -> String {
         };
         let figure = metric.label().split(',').next().unwrap_or_default();
         let cells = ratios.map(|ratio| ratio.map_or("n/a".to_owned(), |r| number(r) + "×"));
-        let row = [case, figure, against]
-            .map(str::to_owned)
-            .into_iter()
-            .chain(cells);
+        let row = [case, figure, against].map(str::to_owned).into_iter().chain(cells);
         ratios.iter().any(Option::is_some).then(|| row.collect())
     });
-    let header: Vec<&str> = ["case", "figure", "against"]
-        .into_iter()
-        .chain(engines.map(Engine::label))
-        .collect();
+    let header: Vec<&str> = ["case", "figure", "against"].into_iter().chain(engines.map(Engine::label)).collect();
     table("ratios", &header, rows.collect())
 }
 
@@ -161,13 +113,6 @@ fn table(title: &str, header: &[&str], rows: Vec<Vec<String>>) -> String {
     if rows.is_empty() {
         return String::new();
     }
-    let rows: String = rows
-        .iter()
-        .map(|row| format!("| {} |\n", row.join(" | ")))
-        .collect();
-    format!(
-        "### {title}\n\n| {} |\n|{}\n{rows}",
-        header.join(" | "),
-        "---|".repeat(header.len())
-    )
+    let rows: String = rows.iter().map(|row| format!("| {} |\n", row.join(" | "))).collect();
+    format!("### {title}\n\n| {} |\n|{}\n{rows}", header.join(" | "), "---|".repeat(header.len()))
 }

@@ -52,63 +52,30 @@ pub struct Results {
 
 impl Results {
     pub fn add(&mut self, case: &str, engine: Engine, figures: Figures) {
-        let shown = figures
-            .iter()
-            .map(|(metric, value)| format!("{} {}", metric.label(), number(*value)));
-        eprintln!(
-            "{case}, {}: {}",
-            engine.label(),
-            shown.collect::<Vec<_>>().join("; ")
-        );
-        let sample = |(metric, value)| Sample {
-            case: case.to_owned(),
-            engine,
-            metric,
-            value,
-        };
+        let shown = figures.iter().map(|(metric, value)| format!("{} {}", metric.label(), number(*value)));
+        eprintln!("{case}, {}: {}", engine.label(), shown.collect::<Vec<_>>().join("; "));
+        let sample = |(metric, value)| Sample { case: case.to_owned(), engine, metric, value };
         self.samples.extend(figures.into_iter().map(sample));
     }
 
     pub fn values(&self, case: &str, engine: Engine, metric: Metric) -> Vec<f64> {
         let wanted = |s: &&Sample| s.case == case && s.engine == engine && s.metric == metric;
-        self.samples
-            .iter()
-            .filter(wanted)
-            .map(|sample| sample.value)
-            .collect()
+        self.samples.iter().filter(wanted).map(|sample| sample.value).collect()
     }
 
     pub fn median(&self, case: &str, engine: Engine, metric: Metric) -> Option<f64> {
-        Some(self.values(case, engine, metric))
-            .filter(|values| !values.is_empty())
-            .map(median)
+        Some(self.values(case, engine, metric)).filter(|values| !values.is_empty()).map(median)
     }
 
     /// The best of the peers' medians.
     pub fn best_peer(&self, case: &str, metric: Metric) -> Option<f64> {
-        let peers = self
-            .samples
-            .iter()
-            .map(|sample| sample.engine)
-            .filter(|engine| engine.is_peer());
+        let peers = self.samples.iter().map(|sample| sample.engine).filter(|engine| engine.is_peer());
         let medians = peers.filter_map(|engine| self.median(case, engine, metric));
-        medians.reduce(if metric.more_is_better() {
-            f64::max
-        } else {
-            f64::min
-        })
+        medians.reduce(if metric.more_is_better() { f64::max } else { f64::min })
     }
 
     pub fn csv(&self) -> String {
-        let line = |s: &Sample| {
-            format!(
-                "{:?},{:?},{:?},{}\n",
-                s.case,
-                s.engine.label(),
-                s.metric.label(),
-                s.value
-            )
-        };
+        let line = |s: &Sample| format!("{:?},{:?},{:?},{}\n", s.case, s.engine.label(), s.metric.label(), s.value);
         "case,engine,metric,value\n".to_owned() + &self.samples.iter().map(line).collect::<String>()
     }
 }
@@ -120,9 +87,6 @@ pub fn median(mut values: Vec<f64>) -> f64 {
 
 /// About three significant digits, which is more than repeats agree on.
 pub fn number(value: f64) -> String {
-    let decimals = [100.0, 10.0, 0.1]
-        .iter()
-        .filter(|&&limit| value < limit)
-        .count();
+    let decimals = [100.0, 10.0, 0.1].iter().filter(|&&limit| value < limit).count();
     format!("{value:.decimals$}")
 }

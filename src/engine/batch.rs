@@ -8,8 +8,8 @@ use super::feeding::Harvest;
 use super::holdings::{Holdings, Lane, Partition};
 use super::task::TaskOutput;
 use super::{
-    BatchReport, Cause, Clocks, Commit, Fault, LaneCommit, LaneHistory, LaneId, LaneRun, Move, News, Parts, SetAside, Threads, Token, Write,
-    watermark,
+    BatchReport, Cause, Clocks, Commit, Fault, LaneCommit, LaneHistory, LaneId, LaneRun, Move, News, Parts, SetAside,
+    Threads, Token, Write, watermark,
 };
 use crate::error::panic_text;
 use crate::state::Clock;
@@ -120,12 +120,20 @@ impl Batch {
 
     /// Runs the operators. After an error or faults, the lanes must be reconciled.
     /// The commit's lanes carry no valid `token` yet, as the batch before may still be committing.
-    pub fn compute(&mut self, parts: &Parts, threads: &Threads, held: &mut Holdings, news: &News, scope: Scope<'_>) -> Result<Computed> {
+    pub fn compute(
+        &mut self,
+        parts: &Parts,
+        threads: &Threads,
+        held: &mut Holdings,
+        news: &News,
+        scope: Scope<'_>,
+    ) -> Result<Computed> {
         if let Some(faults) = faults_of(self.shares.values_mut().map(|share| &mut share.output))? {
             return Ok(Computed::Faults(faults));
         }
         let time = self.time;
-        let (first_stage, holding_back) = watermark::of_first_stage(parts, held, news.view.as_ref().map(|(_, view)| &**view));
+        let (first_stage, holding_back) =
+            watermark::of_first_stage(parts, held, news.view.as_ref().map(|(_, view)| &**view));
         if first_stage.is_some() || holding_back.is_some() {
             let mut facts = parts.shared.facts.lock();
             (facts.watermark, facts.holding_back) = (facts.watermark.max(first_stage), holding_back.cloned());
@@ -142,18 +150,25 @@ impl Batch {
                 _ => watermark::of_regrouped_lane(parts, lane, partitions),
             };
             let watermark = watermark.max(lane.clocks.watermark);
-            let due = |clock, now: Option<Timestamp>| lane.next_timer(parts, clock).is_some_and(|timer| Some(timer) <= now);
+            let due =
+                |clock, now: Option<Timestamp>| lane.next_timer(parts, clock).is_some_and(|timer| Some(timer) <= now);
             let takes_part = match scope {
                 Scope::All => true,
                 Scope::Given(given) => given.contains_key(id),
                 Scope::MissedTick => due(Clock::Tick, Some(time)) && lane.clocks.time < Some(time),
                 Scope::Active => {
-                    let has_news = watermark > lane.clocks.watermark && !parts.plan.graph.stages[id.stage()].regroups.is_empty();
+                    let has_news =
+                        watermark > lane.clocks.watermark && !parts.plan.graph.stages[id.stage()].regroups.is_empty();
                     lane.owes_a_batch || has_news || due(Clock::Batch, Some(time)) || due(Clock::Event, watermark)
                 }
             };
             if takes_part || share.is_some() {
-                runs.push(Run { id: *id, lane, share: share.unwrap_or_default(), clocks: Clocks { time: Some(time), watermark } });
+                runs.push(Run {
+                    id: *id,
+                    lane,
+                    share: share.unwrap_or_default(),
+                    clocks: Clocks { time: Some(time), watermark },
+                });
             }
         }
 
@@ -169,7 +184,13 @@ impl Batch {
             return Ok(Computed::Faults(faults));
         }
 
-        let mut commit = Commit { time, lanes: Vec::new(), writes: Vec::new(), set_aside: std::mem::take(&mut self.set_aside), retried: Vec::new() };
+        let mut commit = Commit {
+            time,
+            lanes: Vec::new(),
+            writes: Vec::new(),
+            set_aside: std::mem::take(&mut self.set_aside),
+            retried: Vec::new(),
+        };
         for (lane, writes) in threads.map(runs, |run| run.seal(parts, threads)) {
             commit.lanes.extend(lane);
             commit.writes.extend(writes);
@@ -186,7 +207,9 @@ impl Batch {
         for write in &commit.writes {
             match write {
                 Write::Rows(rows) => *self.report.rows.entry(rows.sink).or_default() += rows.len() as u64,
-                Write::Parcel(parcel) => *self.report.parcel_bytes.entry(parcel.sink).or_default() += parcel.payload.len() as u64,
+                Write::Parcel(parcel) => {
+                    *self.report.parcel_bytes.entry(parcel.sink).or_default() += parcel.payload.len() as u64
+                }
                 Write::Custom(_) | Write::Effect(_) => {}
             }
         }
@@ -214,7 +237,14 @@ struct Run<'a> {
 }
 
 impl Run<'_> {
-    fn operate(&mut self, parts: &Parts, threads: &Threads, partitions: &[Partition], time: Timestamp, lanes_in: &impl Fn(usize) -> i32) {
+    fn operate(
+        &mut self,
+        parts: &Parts,
+        threads: &Threads,
+        partitions: &[Partition],
+        time: Timestamp,
+        lanes_in: &impl Fn(usize) -> i32,
+    ) {
         let stage = &parts.plan.graph.stages[self.id.stage()];
         let range = |index: &usize| {
             let Partition { id, progress, .. } = &partitions[*index];
@@ -266,7 +296,8 @@ impl Run<'_> {
         for (store, (_, spec)) in lane.stores.iter_mut().zip(&parts.plan.graph.states) {
             state.extend(store.iter_mut().flat_map(|store| store.seal(threads)).map(|blob| (spec.name.clone(), blob)));
         }
-        let history = LaneHistory { lane: id, before, watermark: clocks.watermark, ranges: share.moves.into_values().collect() };
+        let history =
+            LaneHistory { lane: id, before, watermark: clocks.watermark, ranges: share.moves.into_values().collect() };
         (Some(LaneCommit { history, token: Token::nil(), next_token: Token::new_v4(), state }), writes)
     }
 }

@@ -14,7 +14,10 @@ type Job = (Commit, BatchReport);
 type Outcome = Result<BatchReport, CommitError>;
 
 enum Place {
-    Thread { jobs: SyncSender<Job>, outcomes: Receiver<Outcome> },
+    Thread {
+        jobs: SyncSender<Job>,
+        outcomes: Receiver<Outcome>,
+    },
     /// The commit happens when its outcome is asked for, which overlaps batches without a thread.
     Deferred(Option<Box<Job>>),
 }
@@ -93,7 +96,8 @@ fn commit(parts: &Parts, (commit, mut report): Job) -> Outcome {
     let outcome = catch_unwind(AssertUnwindSafe(|| run_effects_and_commit(parts, commit)));
     let mut facts = parts.shared.facts.lock();
     facts.committing_since = None;
-    let panicked = |panic: Box<_>| Error::failed(format!("an output {}; nothing of the batch was committed", panic_text(&*panic)));
+    let panicked =
+        |panic: Box<_>| Error::failed(format!("an output {}; nothing of the batch was committed", panic_text(&*panic)));
     let Some(id) = outcome.map_err(panicked)?? else { return Ok(report) };
 
     (report.id, report.committing) = (id, started.elapsed());

@@ -8,10 +8,15 @@ use crate::sink::{Sink, SinkKind};
 impl Plan {
     /// The topics that sinks and regroups write.
     pub fn written_topics(&self) -> Vec<String> {
-        let mut topics: Vec<_> = self.graph.sinks.iter().filter_map(|sink| match &sink.kind {
-            SinkKind::Kafka { topic } | SinkKind::Regroup { topic } => Some(topic.clone()),
-            _ => None,
-        }).collect();
+        let mut topics: Vec<_> = self
+            .graph
+            .sinks
+            .iter()
+            .filter_map(|sink| match &sink.kind {
+                SinkKind::Kafka { topic } | SinkKind::Regroup { topic } => Some(topic.clone()),
+                _ => None,
+            })
+            .collect();
         topics.sort();
         topics.dedup();
         topics
@@ -20,12 +25,18 @@ impl Plan {
     /// One line for each part of the job.
     pub fn describe(&self) -> Vec<String> {
         let (settings, graph) = (&self.settings, &self.graph);
-        let trigger = settings.interval.map_or("continuous batches".into(), |interval| format!("a batch every {}", humantime::format_duration(interval)));
+        let trigger = settings.interval.map_or("continuous batches".into(), |interval| {
+            format!("a batch every {}", humantime::format_duration(interval))
+        });
         let offsets = if settings.offsets == Offsets::Kafka { "Kafka" } else { "the ledger" };
         let mut lines = vec![format!("job {}: {trigger}, offsets in {offsets}", settings.name)];
         lines.extend(graph.sources.iter().map(|source| match &source.input {
-            Input::Kafka { topics: TopicSelector::Named(names), .. } => format!("source {}: reads {}", source.name, names.join(", ")),
-            Input::Kafka { topics: TopicSelector::Pattern(pattern), .. } => format!("source {}: reads topics that match {pattern}", source.name),
+            Input::Kafka { topics: TopicSelector::Named(names), .. } => {
+                format!("source {}: reads {}", source.name, names.join(", "))
+            }
+            Input::Kafka { topics: TopicSelector::Pattern(pattern), .. } => {
+                format!("source {}: reads topics that match {pattern}", source.name)
+            }
             Input::Regroup { topic, .. } => format!("source {}: reads {topic}, in stage {}", source.name, source.stage),
             Input::Other(_) => format!("source {}", source.name),
         }));
@@ -39,7 +50,9 @@ impl Plan {
             });
         }
         lines.extend(graph.states.iter().map(|(_, state)| format!("state {}", state.name)));
-        lines.extend(graph.sinks.iter().map(|sink| format!("sink {}: {}; {}", sink.name, action(sink), self.guarantee(sink))));
+        lines.extend(
+            graph.sinks.iter().map(|sink| format!("sink {}: {}; {}", sink.name, action(sink), self.guarantee(sink))),
+        );
         lines
     }
 
@@ -58,7 +71,9 @@ fn action(sink: &Sink) -> String {
             (Mode::Append, name) => format!("appends to table {name}"),
             (Mode::Upsert { key }, name) if key.is_empty() => format!("keeps the one row of table {name}"),
             (Mode::Upsert { key }, name) => format!("upserts into table {name} by ({})", key.join(", ")),
-            (Mode::Increment { key, add }, name) => format!("adds to ({}) of table {name} by ({})", add.join(", "), key.join(", ")),
+            (Mode::Increment { key, add }, name) => {
+                format!("adds to ({}) of table {name} by ({})", add.join(", "), key.join(", "))
+            }
         },
         SinkKind::Custom => "runs code in the batch's transaction".into(),
         SinkKind::Kafka { topic } | SinkKind::Regroup { topic } => format!("writes topic {topic}"),

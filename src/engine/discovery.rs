@@ -79,7 +79,9 @@ impl Parts {
             let grown = stored_topics.contains(&id.topic);
             match stored.get(id) {
                 Some(stored) => self.check_identity(stored, identity)?,
-                None if grown && sources[*source].keyed_partitions => return Err(self.keys_have_moved(id, &sources[*source])),
+                None if grown && sources[*source].keyed_partitions => {
+                    return Err(self.keys_have_moved(id, &sources[*source]));
+                }
                 None => {
                     let first_run = !grown && !started.sources.contains(&sources[*source].name);
                     groups.entry((*source, first_run)).or_default().push(id.clone());
@@ -90,9 +92,19 @@ impl Parts {
         let mut new = Vec::new();
         for ((source, first_run), ids) in groups {
             for (id, position) in ids.iter().zip(self.logs[source].starts(&ids, first_run)?) {
-                tracing::info!(topic = id.topic, partition = id.number, offset = position.offset, "a new partition starts");
+                tracing::info!(
+                    topic = id.topic,
+                    partition = id.number,
+                    offset = position.offset,
+                    "a new partition starts"
+                );
                 let progress = Progress { position, ..Progress::default() };
-                new.push(StoredPartition { id: id.clone(), stage: sources[source].stage, identity: found[id].1.clone(), progress });
+                new.push(StoredPartition {
+                    id: id.clone(),
+                    stage: sources[source].stage,
+                    identity: found[id].1.clone(),
+                    progress,
+                });
             }
         }
         let names: Vec<_> = sources.iter().map(|source| source.name.clone()).collect();

@@ -156,7 +156,12 @@ impl Engine {
         batch.report.delay = now.since(time);
         if !matches!(scope, Scope::MissedTick) {
             let (busy, ends) = (self.committer.busy.clone(), std::mem::take(&mut self.ends));
-            let read = self.read(&mut batch, &ends, &ends, Cut::Limits { deadline: self.trigger.reading_deadline(), busy: &busy });
+            let read = self.read(
+                &mut batch,
+                &ends,
+                &ends,
+                Cut::Limits { deadline: self.trigger.reading_deadline(), busy: &busy },
+            );
             self.ends = ends;
             read?;
             batch.note_idle_partitions(&self.parts, &mut self.held, &news);
@@ -206,7 +211,9 @@ impl Engine {
         for (index, lookup) in self.parts.plan.graph.lookups.iter().enumerate() {
             let fresh = |loaded: &Timestamp| lookup.refresh().is_none_or(|refresh| now < *loaded + refresh);
             if !self.lookups.get(&index).is_some_and(fresh) {
-                lookup.load(self.parts.database.as_ref()).map_err(|error| error.context(format_args!("lookup {}", lookup.name())))?;
+                lookup
+                    .load(self.parts.database.as_ref())
+                    .map_err(|error| error.context(format_args!("lookup {}", lookup.name())))?;
                 self.lookups.insert(index, now);
             }
         }
@@ -221,7 +228,8 @@ impl Engine {
             None => Intake::open(&self.parts, &self.held, self.threads.count(), ends)?,
         };
         self.parts.shared.facts.lock().computing_since = Some(started);
-        let request = Request { parts: &self.parts, held: &self.held, rejects: &self.rejects, time: batch.time, bounds, cut };
+        let request =
+            Request { parts: &self.parts, held: &self.held, rejects: &self.rejects, time: batch.time, bounds, cut };
         for (index, harvest) in self.intake.insert(intake).read(&request, &self.threads)? {
             batch.add(index, &mut self.held.partitions[index], harvest);
         }
@@ -230,7 +238,13 @@ impl Engine {
     }
 
     /// Returns whether the batch did anything. If it leaves the engine in doubt, it was dropped.
-    pub(super) fn compute_and_submit(&mut self, mut batch: Batch, news: &News, scope: Scope<'_>, retried: Vec<i64>) -> Result<bool> {
+    pub(super) fn compute_and_submit(
+        &mut self,
+        mut batch: Batch,
+        news: &News,
+        scope: Scope<'_>,
+        retried: Vec<i64>,
+    ) -> Result<bool> {
         let started = Instant::now();
         self.parts.shared.facts.lock().computing_since.get_or_insert(started);
         let computed = batch.compute(&self.parts, &self.threads, &mut self.held, news, scope)?;
@@ -277,7 +291,12 @@ impl Engine {
                 for id in self.committing.drain(..) {
                     self.held.lanes.entry(id).and_modify(|lane| lane.confirm(moment));
                 }
-                for range in report.lanes.iter().flat_map(|lane| &lane.ranges).filter(|range| range.until.position.offset > range.from.position.offset) {
+                for range in report
+                    .lanes
+                    .iter()
+                    .flat_map(|lane| &lane.ranges)
+                    .filter(|range| range.until.position.offset > range.from.position.offset)
+                {
                     if let Some(key) = self.held.keys.get_index_of(&range.partition) {
                         self.rejects.forget_before(key as u32, range.until.position.offset);
                     }

@@ -35,7 +35,14 @@ pub(super) struct Feeding<'a> {
 
 impl<'a> Feeding<'a> {
     /// `retrying` is for dead letters, which come out of their partition's order.
-    pub fn new(parts: &'a Parts, partition: &'a Partition, rejects: &'a Rejects, time: Timestamp, watermark: Option<Timestamp>, retrying: bool) -> Self {
+    pub fn new(
+        parts: &'a Parts,
+        partition: &'a Partition,
+        rejects: &'a Rejects,
+        time: Timestamp,
+        watermark: Option<Timestamp>,
+        retrying: bool,
+    ) -> Self {
         let source = &parts.plan.graph.sources[partition.source];
         let mut task = Task::new(time, partition.lane, parts.layout.shards(source.stage));
         task.reading = Some(Reading {
@@ -118,7 +125,12 @@ impl<'a> Feeding<'a> {
         self.harvest.causes.push(cause);
         if cause != Cause::Late || self.source.event_time.as_ref().is_some_and(|policy| policy.keep_late) {
             self.task.hold(record.size() + reason.len() + size_of::<SetAside>());
-            self.harvest.set_aside.push(SetAside { partition: self.partition.id.clone(), record: record.detach(), cause, reason });
+            self.harvest.set_aside.push(SetAside {
+                partition: self.partition.id.clone(),
+                record: record.detach(),
+                cause,
+                reason,
+            });
         }
     }
 }

@@ -108,7 +108,8 @@ impl Holdings {
 
         let mut facts = parts.shared.facts.lock();
         facts.lanes = self.lanes.keys().copied().collect();
-        facts.committed = self.partitions.iter().map(|held| (held.id.clone(), held.progress.position.clone())).collect();
+        facts.committed =
+            self.partitions.iter().map(|held| (held.id.clone(), held.progress.position.clone())).collect();
         parts.logs.iter().for_each(|log| log.committed(&facts.committed));
         facts.states = self.state_sizes(parts);
         Ok(())
@@ -130,7 +131,12 @@ impl Holdings {
         true
     }
 
-    fn deal_partitions(&mut self, parts: &Parts, directory: &Directory, mut stored: BTreeMap<PartitionId, Progress>) -> Result<()> {
+    fn deal_partitions(
+        &mut self,
+        parts: &Parts,
+        directory: &Directory,
+        mut stored: BTreeMap<PartitionId, Progress>,
+    ) -> Result<()> {
         let quiet: BTreeMap<_, _> = self.partitions.drain(..).map(|held| (held.key, held.quiet_since)).collect();
         for lane in self.lanes.values_mut() {
             lane.partitions.clear();
@@ -146,7 +152,15 @@ impl Holdings {
             let key = self.keys.insert_full(id.clone(), source).0 as u32;
             let quiet_since = quiet.get(&key).copied().unwrap_or_else(|| (parts.clock)());
             lane.partitions.push(self.partitions.len());
-            self.partitions.push(Partition { id: id.clone(), key, source, lane: lane_id, progress, quiet_since, caught_up: false });
+            self.partitions.push(Partition {
+                id: id.clone(),
+                key,
+                source,
+                lane: lane_id,
+                progress,
+                quiet_since,
+                caught_up: false,
+            });
         }
         Ok(())
     }

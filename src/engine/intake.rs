@@ -11,7 +11,8 @@ use super::{Parts, Position, Reader, Receiver, Threads};
 use crate::record::PartitionId;
 use crate::{Error, Record, Result, Timestamp};
 
-/// What one worker's feeds may keep until the batch ends.
+/// What one worker's feeds may keep until a continuous batch ends. With an interval there is no
+/// next batch to start at once, so a limit this low would cap the job's rate.
 const HELD_BYTES: usize = 16 << 20;
 /// How long exact ranges may yield nothing before the input counts as away.
 const STALL: Duration = Duration::from_secs(30);
@@ -72,7 +73,8 @@ impl Intake {
         let mut workers: BTreeMap<usize, Vec<OpenReader>> = BTreeMap::new();
         for ((worker, source), indexes) in dealt {
             let position = |index: usize| held.partitions[index].progress.position.clone();
-            let from: Vec<_> = indexes.iter().map(|index| (held.partitions[*index].id.clone(), position(*index))).collect();
+            let from: Vec<_> =
+                indexes.iter().map(|index| (held.partitions[*index].id.clone(), position(*index))).collect();
             let reader = parts.logs[source].open(&from, &parts.shared.wake)?;
             let slots = indexes.into_iter().map(|partition| Slot { partition, reached: position(partition) }).collect();
             workers.entry(worker).or_default().push(OpenReader { reader, slots });
@@ -92,7 +94,11 @@ impl Intake {
         let harvests = threads.map(self.workers.iter_mut().enumerate().collect(), |(number, readers)| {
             let share = |total: u64| total / count + u64::from(((number + turn) as u64 % count) < total % count);
             let budget = match request.cut {
-                Cut::Limits { .. } => Budget { records: share(settings.max_records), bytes: share(settings.max_bytes), held: HELD_BYTES },
+                Cut::Limits { .. } => Budget {
+                    records: share(settings.max_records),
+                    bytes: share(settings.max_bytes),
+                    held: settings.interval.map_or(HELD_BYTES, |_| usize::MAX),
+                },
                 Cut::Exact => Budget { records: u64::MAX, bytes: u64::MAX, held: usize::MAX },
             };
             readers.rotate_left(1);
@@ -102,7 +108,9 @@ impl Intake {
                 over.store(true, Ordering::Relaxed);
                 request.parts.shared.wake.ring();
             }
-            result.map(|()| worker.feedings.into_iter().map(|(index, feeding)| (index, feeding.finish())).collect::<Vec<_>>())
+            result.map(|()| {
+                worker.feedings.into_iter().map(|(index, feeding)| (index, feeding.finish())).collect::<Vec<_>>()
+            })
         });
         Ok(harvests.into_iter().collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
     }
@@ -151,7 +159,8 @@ impl<'a> Worker<'a> {
             }
             let patience = match self.request.cut {
                 Cut::Limits { deadline, busy } => {
-                    let waiting = || busy.load(Ordering::Acquire) || readers.iter().any(|open| open.reader.expects_more());
+                    let waiting =
+                        || busy.load(Ordering::Acquire) || readers.iter().any(|open| open.reader.expects_more());
                     let left = deadline.saturating_sub(started.elapsed());
                     if left.is_zero() || (!news && (self.request.parts.shared.is_stopping() || !waiting())) {
                         return Ok(());
@@ -165,7 +174,10 @@ impl<'a> Worker<'a> {
                         last_news = Instant::now();
                     } else if last_news.elapsed() > STALL {
                         let id = &self.request.held.partitions[slot.partition].id;
-                        return Err(Error::unavailable(format!("{id} yields nothing from offset {}", slot.reached.offset)));
+                        return Err(Error::unavailable(format!(
+                            "{id} yields nothing from offset {}",
+                            slot.reached.offset
+                        )));
                     }
                     STALL
                 }
@@ -212,7 +224,8 @@ impl Receiver for Polling<'_, '_> {
         let (worker, slot) = (&mut *self.worker, &mut self.slots[slot]);
         let bound = worker.bound(slot);
         let (mut count, mut bytes) = (0, 0);
-        while let Some(record) = records.get(count).filter(|record| record.offset < bound && !worker.budget.is_spent()) {
+        while let Some(record) = records.get(count).filter(|record| record.offset < bound && !worker.budget.is_spent())
+        {
             worker.budget.records -= 1;
             worker.budget.bytes = worker.budget.bytes.saturating_sub(record.size() as u64);
             bytes += record.size() as u64;
@@ -226,7 +239,9 @@ impl Receiver for Polling<'_, '_> {
             let (held, failed) = (feeding.take(&records[..count]), feeding.has_failed());
             worker.budget.held = worker.budget.held.saturating_sub(held);
             worker.failed |= failed;
-        } else if let Some(next) = records.first().filter(|next| next.offset >= bound && next.offset > slot.reached.offset) {
+        } else if let Some(next) =
+            records.first().filter(|next| next.offset >= bound && next.offset > slot.reached.offset)
+        {
             // Only a gap lies between the reader and this record.
             self.news = true;
             slot.reached.offset = next.offset;

@@ -25,14 +25,16 @@ mod watermark;
 
 pub(crate) use driver::{Engine, Step};
 pub(crate) use graph::{
-    EventTimePolicy, Feed, Grain, Graph, Input, Lookup, OpenFeed, Operator, Plan, Port, SinkId, Source, Stage, StateId, TopicSelector,
+    EventTimePolicy, Feed, Grain, Graph, Input, Lookup, OpenFeed, Operator, Plan, Port, SinkId, Source, Stage, StateId,
+    TopicSelector,
 };
 pub use graph::{OnError, Start};
 pub(crate) use intake::Bounds;
 pub(crate) use lane_run::LaneRun;
 pub(crate) use layout::{LaneId, Lanes, Layout};
 pub(crate) use ledger::{
-    Claim, ClaimedLane, Clocks, Commit, CommitError, LaneCommit, LaneHistory, Ledger, Move, Progress, SetAside, Started, StoredPartition, Token, View,
+    Claim, ClaimedLane, Clocks, Commit, CommitError, LaneCommit, LaneHistory, Ledger, Move, Progress, SetAside,
+    Started, StoredPartition, Token, View,
 };
 pub(crate) use log::{Epoch, Log, PartitionInfo, Position, Reader, Receiver, Wake};
 pub(crate) use parts::{Parts, Registration};

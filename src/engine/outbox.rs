@@ -53,7 +53,9 @@ pub(crate) struct Channel {
 impl Channel {
     pub fn of(parcel: &Parcel, sinks: &[Sink]) -> Self {
         let destination = match &sinks[parcel.sink.0].kind {
-            SinkKind::Files { directory } => Destination::Directory(std::path::absolute(directory).unwrap_or_else(|_| directory.clone())),
+            SinkKind::Files { directory } => {
+                Destination::Directory(std::path::absolute(directory).unwrap_or_else(|_| directory.clone()))
+            }
             _ => Destination::Kafka,
         };
         Self { destination, lane: LaneId::new(parcel.lane.stage(), parcel.lane.number() % CHANNELS) }
@@ -80,8 +82,16 @@ impl FromStr for Receipt {
 
     fn from_str(text: &str) -> Result<Self> {
         let mut words = text.split_whitespace();
-        let mut parse = || Some(Self { series: words.next()?.parse().ok()?, number: words.next()?.parse().ok()?, nonce: words.next()?.parse().ok()? });
-        parse().ok_or_else(|| Error::failed(format!("{text:?} is not a receipt of the outbox; something else has written in its place")))
+        let mut parse = || {
+            Some(Self {
+                series: words.next()?.parse().ok()?,
+                number: words.next()?.parse().ok()?,
+                nonce: words.next()?.parse().ok()?,
+            })
+        };
+        parse().ok_or_else(|| {
+            Error::failed(format!("{text:?} is not a receipt of the outbox; something else has written in its place"))
+        })
     }
 }
 
@@ -118,13 +128,17 @@ impl LastDelivery {
             Some(held) if held.number >= self.receipt.number => Err(Error::failed(format!(
                 "{destination} has delivery {} of outbox channel {}, which the ledger does not know: Postgres has lost \
                  commits, as in a failover without synchronous replication, and going on would deliver records twice. {}",
-                held.number, channel.lane, remedy()
+                held.number,
+                channel.lane,
+                remedy()
             ))),
             _ if !self.pending => Ok(Verdict::Made),
             None if self.had_receipt && *destination == Destination::Kafka => Err(Error::failed(format!(
                 "Kafka no longer has the receipt of outbox channel {}, so it is unknown whether delivery {} was made, and \
                  going on might deliver its records twice. {}",
-                channel.lane, self.receipt.number, remedy()
+                channel.lane,
+                self.receipt.number,
+                remedy()
             ))),
             _ => Ok(Verdict::Repeat),
         }
@@ -164,7 +178,8 @@ impl Deliverer {
     /// Makes one delivery on each of these lanes' channels that has parcels, and returns whether any had.
     pub fn deliver(&mut self, lanes: &BTreeSet<LaneId>) -> Result<bool> {
         self.couriers.retain(|channel, _| lanes.contains(&channel.lane));
-        let waiting: Vec<_> = self.outbox.waiting()?.into_iter().filter(|channel| lanes.contains(&channel.lane)).collect();
+        let waiting: Vec<_> =
+            self.outbox.waiting()?.into_iter().filter(|channel| lanes.contains(&channel.lane)).collect();
         for channel in &waiting {
             // A receipt that we hold may be stale, so only a fresh one can stop the job.
             match self.deliver_on(channel) {

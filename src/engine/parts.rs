@@ -28,7 +28,16 @@ impl Parts {
     /// On the wall clock, and without a database for lookups.
     pub fn new(plan: Arc<Plan>, logs: Vec<Arc<dyn Log>>, ledger: Arc<dyn Ledger>, shared: Arc<Shared>) -> Self {
         let layout = Layout::of(&plan.graph);
-        Self { plan, layout, logs, ledger, database: None, clock: Box::new(Timestamp::now), shared, discovered: Mutex::default() }
+        Self {
+            plan,
+            layout,
+            logs,
+            ledger,
+            database: None,
+            clock: Box::new(Timestamp::now),
+            shared,
+            discovered: Mutex::default(),
+        }
     }
 
     /// The lanes of the partitions discovered so far, and the first of each stage in any case.
@@ -76,10 +85,16 @@ impl Plan {
 
     fn needs_ledger(&self) -> Option<String> {
         let state = self.graph.states.first().map(|(_, state)| format!("the state {:?}", state.name));
-        let sink = self.graph.sinks.iter().find(|sink| !matches!(sink.kind, SinkKind::Kafka { .. } | SinkKind::Effect | SinkKind::Files { .. }));
+        let sink = self
+            .graph
+            .sinks
+            .iter()
+            .find(|sink| !matches!(sink.kind, SinkKind::Kafka { .. } | SinkKind::Effect | SinkKind::Files { .. }));
         let source = self.graph.sources.iter().find_map(|source| match source.input {
             Input::Other(_) => Some(format!("source {}, which is not Kafka,", source.name)),
-            _ if source.on_error == OnError::DeadLetter => Some(format!("keeping dead letters of source {}", source.name)),
+            _ if source.on_error == OnError::DeadLetter => {
+                Some(format!("keeping dead letters of source {}", source.name))
+            }
             _ => source.event_time.as_ref().map(|_| format!("the event time of source {}", source.name)),
         });
         state.or(sink.map(|sink| format!("output {}", sink.name))).or(source)
@@ -92,13 +107,21 @@ impl Plan {
         if layout != stored.layout && (stored.has_parcels || !stored.states.is_empty()) {
             let remedy = match stored.has_parcels {
                 true => "let the earlier version deliver its outbox first".into(),
-                false => format!("undo the change, or start again with `{} --to-earliest --clear-state --execute`", command("offsets reset")),
+                false => format!(
+                    "undo the change, or start again with `{} --to-earliest --clear-state --execute`",
+                    command("offsets reset")
+                ),
             };
             let was = &stored.layout;
-            return Err(Error::config(format!("the job ran as {was} and would now run as {layout}, which what it has stored cannot follow; {remedy}")));
+            return Err(Error::config(format!(
+                "the job ran as {was} and would now run as {layout}, which what it has stored cannot follow; {remedy}"
+            )));
         }
         for spec in specs() {
-            let Some(signature) = stored.states.get(&spec.name).filter(|signature| **signature != spec.signature) else { continue };
+            let Some(signature) = stored.states.get(&spec.name).filter(|signature| **signature != spec.signature)
+            else {
+                continue;
+            };
             let changed = || Err(format!("it was kept by {signature}, and would now be read by {}", spec.signature));
             if let Err(why) = spec.accepts.as_ref().map_or_else(changed, |accepts| accepts(signature)) {
                 return Err(Error::config(format!(

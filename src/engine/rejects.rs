@@ -37,12 +37,20 @@ impl Rejects {
     }
 
     /// Notes the culprits for the next attempt, or returns the error that stops the job.
-    pub fn blame(&mut self, parts: &Parts, keys: &indexmap::IndexMap<PartitionId, usize>, mut faults: Vec<Fault>, cause: Cause) -> Result<()> {
+    pub fn blame(
+        &mut self,
+        parts: &Parts,
+        keys: &indexmap::IndexMap<PartitionId, usize>,
+        mut faults: Vec<Fault>,
+        cause: Cause,
+    ) -> Result<()> {
         faults.sort_by_key(|fault| fault.origin);
         faults.dedup_by_key(|fault| fault.origin);
         for Fault { origin, reason } in faults {
             let Some((partition, source)) = keys.get_index(origin.partition as usize) else {
-                return Err(Error::failed(format!("{reason}. No one record is to blame, and nothing of the batch was committed")));
+                return Err(Error::failed(format!(
+                    "{reason}. No one record is to blame, and nothing of the batch was committed"
+                )));
             };
             // A culprit that is blamed twice was not left out, so another attempt would not help.
             let again = self.get(origin.partition, origin.offset).is_some();

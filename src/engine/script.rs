@@ -58,7 +58,8 @@ impl Engine {
         self.load_lookups()?;
         let mut batch = Batch::new(script.time.unwrap_or_else(|| self.free_time()));
         if !script.until.is_empty() {
-            let stay = self.held.partitions.iter().map(|partition| (partition.id.clone(), partition.progress.position.offset));
+            let stay =
+                self.held.partitions.iter().map(|partition| (partition.id.clone(), partition.progress.position.offset));
             let bounds = stay.chain(script.until.clone()).collect();
             self.read(&mut batch, &bounds, &Bounds::new(), Cut::Exact)?;
         }

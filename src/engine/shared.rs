@@ -127,7 +127,7 @@ impl Shared {
 
     /// Stops the job with this error.
     pub fn fail(&self, error: Error) {
-        self.tell(|news| drop(news.failure.get_or_insert(error)));
+        self.tell(|news| news.failure = news.failure.take().or(Some(error)));
     }
 
     /// Asks for a graceful stop.

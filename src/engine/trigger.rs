@@ -35,7 +35,10 @@ impl Trigger {
         };
         let next = latest.max(self.done_until).floor(interval) + interval;
         let time = next.max(now.floor(interval));
-        let asked = held.lanes.values().filter_map(|lane| lane.next_timer(parts, Clock::Tick).filter(|tick| Some(*tick) > lane.clocks.time));
+        let asked = held
+            .lanes
+            .values()
+            .filter_map(|lane| lane.next_timer(parts, Clock::Tick).filter(|tick| Some(*tick) > lane.clocks.time));
         match asked.min() {
             Some(missed) if missed < time && missed <= now => Due::Batch { time: missed, scope: Scope::MissedTick },
             _ if time <= now || hurry => Due::Batch { time, scope: Scope::All },

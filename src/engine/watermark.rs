@@ -29,7 +29,11 @@ pub(super) fn is_idle(parts: &Parts, partition: &Partition, ends: Option<&Ends>)
 }
 
 /// The first stage's watermark, and the partition that holds it back.
-pub(super) fn of_first_stage<'a>(parts: &Parts, held: &'a Holdings, view: Option<&View>) -> (Option<Timestamp>, Option<&'a PartitionId>) {
+pub(super) fn of_first_stage<'a>(
+    parts: &Parts,
+    held: &'a Holdings,
+    view: Option<&View>,
+) -> (Option<Timestamp>, Option<&'a PartitionId>) {
     let sources = &parts.plan.graph.sources;
     if sources.iter().all(|source| source.event_time.is_none()) {
         return (None, None);
@@ -78,7 +82,9 @@ pub(super) fn note_marker(record: &Record<'_>, progress: &mut Progress) -> bool 
         return false;
     }
     let mut cursor = Cursor(record.value.unwrap_or_default());
-    let (Some(lane), Some(lanes), Some(watermark)) = (cursor.array(), cursor.array(), cursor.array()) else { return false };
+    let (Some(lane), Some(lanes), Some(watermark)) = (cursor.array(), cursor.array(), cursor.array()) else {
+        return false;
+    };
     let (lane, lanes) = (u32::from_be_bytes(lane) as usize, u32::from_be_bytes(lanes) as usize);
     if lane >= lanes || lanes > MAX_LANES {
         return false;

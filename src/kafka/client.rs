@@ -83,11 +83,14 @@ pub(super) fn failure(doing: &str, code: Code, complaint: Option<(Code, String)>
         None => (code, code.to_string()),
     };
     let remedy = match cause {
-        Code::Authentication | Code::SaslAuthenticationFailed | Code::UnsupportedSASLMechanism => "check the sasl.* properties: mechanism, user name and password",
-        Code::SSL => "check security.protocol and the ssl.* properties",
-        Code::TopicAuthorizationFailed | Code::GroupAuthorizationFailed | Code::ClusterAuthorizationFailed | Code::TransactionalIdAuthorizationFailed => {
-            "grant the ACLs in docs/security.md"
+        Code::Authentication | Code::SaslAuthenticationFailed | Code::UnsupportedSASLMechanism => {
+            "check the sasl.* properties: mechanism, user name and password"
         }
+        Code::SSL => "check security.protocol and the ssl.* properties",
+        Code::TopicAuthorizationFailed
+        | Code::GroupAuthorizationFailed
+        | Code::ClusterAuthorizationFailed
+        | Code::TransactionalIdAuthorizationFailed => "grant the ACLs in docs/security.md",
         _ if is_refusal(cause) => "check the job's Kafka properties against the broker's and the topic's limits",
         _ => "check the brokers' addresses and security.protocol, and that Kafka is running",
     };
@@ -95,7 +98,10 @@ pub(super) fn failure(doing: &str, code: Code, complaint: Option<(Code, String)>
     Error::new(kind, format!("{doing}: {detail}; {remedy}"))
 }
 
-pub(super) fn create<C: ClientContext, T: FromClientConfigAndContext<C>>(config: &ClientConfig, context: C) -> Result<T> {
+pub(super) fn create<C: ClientContext, T: FromClientConfigAndContext<C>>(
+    config: &ClientConfig,
+    context: C,
+) -> Result<T> {
     config.create_with_context(context).map_err(|error| match error {
         // The other variants quote a property's value.
         KafkaError::ClientCreation(why) => Error::config(format!("the Kafka properties do not work together: {why}")),

@@ -58,7 +58,10 @@ impl Cluster {
     }
 
     fn with(settings: &Settings, config: &rdkafka::ClientConfig) -> Result<Arc<Self>> {
-        Ok(Arc::new(Self { settings: settings.clone(), probe: Discarding::new(create(config, Complaints::default())?) }))
+        Ok(Arc::new(Self {
+            settings: settings.clone(),
+            probe: Discarding::new(create(config, Complaints::default())?),
+        }))
     }
 
     pub(super) fn consumer(&self) -> &BaseConsumer<Complaints> {
@@ -81,7 +84,8 @@ impl Cluster {
         }
         let described = raw::describe_topics(&self.probe, &names, TIMEOUT);
         let described = self.ask("describe the topics", described.map_err(KafkaError::MetadataFetch))?;
-        let cluster = self.probe.client().fetch_cluster_id(TIMEOUT).ok_or(KafkaError::MetadataFetch(Code::OperationTimedOut));
+        let cluster =
+            self.probe.client().fetch_cluster_id(TIMEOUT).ok_or(KafkaError::MetadataFetch(Code::OperationTimedOut));
         let cluster = self.ask("learn the cluster's id", cluster)?;
         let mut found = BTreeMap::new();
         for topic in described {
@@ -100,9 +104,15 @@ impl Cluster {
     /// The error for a topic that a job needs and that does not exist.
     pub fn missing(&self, topic: &str) -> Error {
         let names = self.topic_names().unwrap_or_default();
-        let closest = names.iter().min_by_key(|name| strsim::levenshtein(name, topic)).filter(|name| strsim::levenshtein(name, topic) <= 2);
+        let closest = names
+            .iter()
+            .min_by_key(|name| strsim::levenshtein(name, topic))
+            .filter(|name| strsim::levenshtein(name, topic) <= 2);
         let hint = closest.map(|name| format!(" (did you mean {name}?)")).unwrap_or_default();
-        Error::failed(format!("topic {topic} does not exist in {}{hint}; create it, or correct its name", self.address()))
+        Error::failed(format!(
+            "topic {topic} does not exist in {}{hint}; create it, or correct its name",
+            self.address()
+        ))
     }
 
     /// One offset for each partition, in their order.
@@ -117,13 +127,21 @@ impl Cluster {
         };
         // Taken first, so that a record that arrives in between is not passed over.
         let ends = if matches!(place, Place::Time(_)) { self.offsets(partitions, Place::End)? } else { Vec::new() };
-        let answer = self.ask("look up offsets", self.probe.offsets_for_times(list(partitions.iter().map(|id| (id, asked))), TIMEOUT))?;
+        let answer = self.ask(
+            "look up offsets",
+            self.probe.offsets_for_times(list(partitions.iter().map(|id| (id, asked))), TIMEOUT),
+        )?;
         let answers = answer.elements();
-        let offset = |(index, (id, answer)): (usize, (&PartitionId, &rdkafka::topic_partition_list::TopicPartitionListElem<'_>))| {
+        let offset = |(index, (id, answer)): (
+            usize,
+            (&PartitionId, &rdkafka::topic_partition_list::TopicPartitionListElem<'_>),
+        )| {
             let unanswered = |code| failure(&format!("cannot look up an offset of {id}"), code, None);
             answer.error().map_err(|error| unanswered(code_of(&error)))?;
             match (answer.offset(), ends.get(index)) {
-                _ if answer.topic() != id.topic || answer.partition() != id.number => Err(unanswered(Code::UnknownPartition)),
+                _ if answer.topic() != id.topic || answer.partition() != id.number => {
+                    Err(unanswered(Code::UnknownPartition))
+                }
                 (Offset::Offset(offset), _) => Ok(offset),
                 (Offset::End, Some(end)) => Ok(*end),
                 _ => Err(unanswered(Code::LeaderNotAvailable)),
@@ -143,7 +161,10 @@ impl Cluster {
         for answer in self.ask("read the group's offsets", self.probe.committed_offsets(asked, TIMEOUT))?.elements() {
             self.ask("read the group's offsets", answer.error())?;
             if let Offset::Offset(offset) = answer.offset() {
-                found.insert(PartitionId::new(answer.topic(), answer.partition()), (offset, answer.metadata().to_owned()));
+                found.insert(
+                    PartitionId::new(answer.topic(), answer.partition()),
+                    (offset, answer.metadata().to_owned()),
+                );
             }
         }
         Ok(found)
@@ -163,9 +184,13 @@ impl Cluster {
 
     /// Creates a topic of our own, which keeps its records until they are trimmed.
     pub fn create_topic(&self, runtime: &Handle, topic: &str, partitions: i32) -> Result<()> {
-        let new = NewTopic::new(topic, partitions, TopicReplication::Fixed(-1)).set("cleanup.policy", "delete").set("retention.ms", "-1").set("retention.bytes", "-1");
+        let new = NewTopic::new(topic, partitions, TopicReplication::Fixed(-1))
+            .set("cleanup.policy", "delete")
+            .set("retention.ms", "-1")
+            .set("retention.bytes", "-1");
         let doing = format!("create topic {topic}");
-        let results = self.ask(&doing, self.administer(|admin, options| runtime.block_on(admin.create_topics([&new], options)))?)?;
+        let results = self
+            .ask(&doing, self.administer(|admin, options| runtime.block_on(admin.create_topics([&new], options)))?)?;
         match results.into_iter().find_map(Result::err) {
             None | Some((_, Code::TopicAlreadyExists)) => Ok(()),
             Some((_, code)) => Err(failure(&format!("cannot {doing}"), code, None)),

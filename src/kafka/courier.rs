@@ -3,8 +3,8 @@
 
 use std::sync::Arc;
 
-use rdkafka::consumer::{Consumer, ConsumerGroupMetadata};
 use rdkafka::Offset;
+use rdkafka::consumer::{Consumer, ConsumerGroupMetadata};
 
 use super::Cluster;
 use super::cluster::list;
@@ -27,14 +27,19 @@ impl KafkaCourier {
     pub fn open(cluster: &Arc<Cluster>, topics: &[String], channel: LaneId) -> Result<Self> {
         let name = format!("{}.outbox.{channel}", cluster.settings.name);
         if topics.is_empty() {
-            return Err(Error::config("the outbox holds messages, but the job no longer writes to Kafka; run its earlier version until they are delivered"));
+            return Err(Error::config(
+                "the outbox holds messages, but the job no longer writes to Kafka; run its earlier version until they are delivered",
+            ));
         }
         // The order matters: once earlier producers are fenced, the receipt can change no more.
         let transactions = Transactions::open(cluster, &name)?;
         let receipts = Cluster::connect_as_group(&cluster.settings, &name)?;
         let keys: Vec<_> = topics.iter().map(|topic| PartitionId::new(topic, 0)).collect();
         let newest = receipts.committed(&keys)?.into_values().max();
-        let group = receipts.consumer().group_metadata().ok_or_else(|| Error::unavailable("librdkafka gave no group metadata"))?;
+        let group = receipts
+            .consumer()
+            .group_metadata()
+            .ok_or_else(|| Error::unavailable("librdkafka gave no group metadata"))?;
         Ok(Self { transactions, group, keys, opened_at: newest.map(|(_, receipt)| receipt.parse()).transpose()? })
     }
 }

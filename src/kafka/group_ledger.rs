@@ -17,8 +17,8 @@ use super::cluster::list;
 use super::producer::Transactions;
 use super::{Cluster, Member};
 use crate::engine::{
-    Claim, ClaimedLane, Clocks, Commit, CommitError, Epoch, LaneId, Layout, Ledger, Log, Plan, Position, Progress, Started, StoredPartition, Token, View,
-    Write,
+    Claim, ClaimedLane, Clocks, Commit, CommitError, Epoch, LaneId, Layout, Ledger, Log, Plan, Position, Progress,
+    Started, StoredPartition, Token, View, Write,
 };
 use crate::record::PartitionId;
 use crate::sink::SinkKind;
@@ -57,7 +57,16 @@ pub(crate) struct GroupLedger {
 impl GroupLedger {
     pub fn new(plan: Arc<Plan>, cluster: Arc<Cluster>, member: Arc<Member>, logs: Vec<Arc<dyn Log>>) -> Self {
         let transactional_id = format!("{}.instance.{}", plan.settings.name, Token::new_v4());
-        Self { plan, cluster, member, logs, transactional_id, known: Mutex::default(), tokens: Mutex::default(), session: Mutex::default() }
+        Self {
+            plan,
+            cluster,
+            member,
+            logs,
+            transactional_id,
+            known: Mutex::default(),
+            tokens: Mutex::default(),
+            session: Mutex::default(),
+        }
     }
 
     fn stored(&self, partitions: &[PartitionId]) -> Result<Vec<StoredPartition>> {
@@ -70,11 +79,15 @@ impl GroupLedger {
         Ok(stored.collect())
     }
 
-    fn offsets<'a>(&self, positions: impl Iterator<Item = (&'a PartitionId, &'a Position)> + Clone) -> TopicPartitionList {
+    fn offsets<'a>(
+        &self,
+        positions: impl Iterator<Item = (&'a PartitionId, &'a Position)> + Clone,
+    ) -> TopicPartitionList {
         let offsets = list(positions.clone().map(|(id, position)| (id, Offset::Offset(position.offset))));
         let known = self.known.lock();
         for (mut offset, (id, position)) in offsets.elements().into_iter().zip(positions) {
-            let metadata = Metadata { identity: known.get(id).and_then(|known| known.identity.clone()), epoch: position.epoch };
+            let metadata =
+                Metadata { identity: known.get(id).and_then(|known| known.identity.clone()), epoch: position.epoch };
             offset.set_metadata(serde_json::to_string(&metadata).unwrap_or_default());
         }
         offsets
@@ -128,7 +141,13 @@ impl Ledger for GroupLedger {
         if session.unsettled {
             (session.transactions, session.unsettled) = (Some(self.transactions(&mut session)?), false);
         }
-        let generation = self.member.deal.lock().as_ref().filter(|deal| lanes.is_subset(&deal.lanes)).map(|deal| deal.generation.clone());
+        let generation = self
+            .member
+            .deal
+            .lock()
+            .as_ref()
+            .filter(|deal| lanes.is_subset(&deal.lanes))
+            .map(|deal| deal.generation.clone());
         session.generation = Some(generation.ok_or_else(|| Error::unavailable("the consumer group is rebalancing"))?);
 
         let layout = Layout::of(&self.plan.graph);
@@ -137,11 +156,20 @@ impl Ledger for GroupLedger {
         let mut partitions = self.stored(&unstored.keys().cloned().collect::<Vec<_>>())?;
         unstored.retain(|id, _| partitions.iter().all(|stored| stored.id != *id));
         if !unstored.is_empty() {
-            self.store(&mut session, &[], &self.offsets(unstored.iter().map(|(id, new)| (id, &new.progress.position))))?;
+            self.store(
+                &mut session,
+                &[],
+                &self.offsets(unstored.iter().map(|(id, new)| (id, &new.progress.position))),
+            )?;
             partitions.extend(unstored.into_values());
         }
         let tokens: BTreeMap<_, _> = lanes.iter().map(|lane| (*lane, Token::new_v4())).collect();
-        let claimed = tokens.iter().map(|(lane, token)| ClaimedLane { lane: *lane, found: Token::nil(), token: *token, clocks: Clocks::default() });
+        let claimed = tokens.iter().map(|(lane, token)| ClaimedLane {
+            lane: *lane,
+            found: Token::nil(),
+            token: *token,
+            clocks: Clocks::default(),
+        });
         let claim = Claim { lanes: claimed.collect(), partitions };
         *self.tokens.lock() = tokens;
         Ok(claim)

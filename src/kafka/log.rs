@@ -30,14 +30,17 @@ pub(crate) struct KafkaLog {
 
 /// A pattern that must match a topic's whole name.
 pub(crate) fn topic_pattern(pattern: &str) -> Result<Regex> {
-    Regex::new(&format!("^(?:{pattern})$")).map_err(|error| Error::config(format!("the topic pattern {pattern:?} is not valid: {error}")))
+    Regex::new(&format!("^(?:{pattern})$"))
+        .map_err(|error| Error::config(format!("the topic pattern {pattern:?} is not valid: {error}")))
 }
 
 impl KafkaLog {
     pub fn new(cluster: Arc<Cluster>, topics: &TopicSelector, start: Start) -> Result<Self> {
         let selection = match topics {
             TopicSelector::Named(names) => Selection::Named(names.clone()),
-            TopicSelector::Pattern(pattern) => Selection::Pattern { pattern: topic_pattern(pattern)?, listed: Mutex::default() },
+            TopicSelector::Pattern(pattern) => {
+                Selection::Pattern { pattern: topic_pattern(pattern)?, listed: Mutex::default() }
+            }
         };
         Ok(Self { cluster, selection, start, seen: Mutex::default() })
     }
@@ -63,7 +66,9 @@ impl Log for KafkaLog {
         let names = self.names()?;
         let mut topics = self.cluster.describe(&names)?;
         let mut seen = self.seen.lock();
-        if let (Selection::Named(_), Some(name)) = (&self.selection, names.iter().find(|name| !topics.contains_key(*name))) {
+        if let (Selection::Named(_), Some(name)) =
+            (&self.selection, names.iter().find(|name| !topics.contains_key(*name)))
+        {
             // A broker that has just restarted may not know a topic yet.
             let missing = self.cluster.missing(name);
             return Err(if seen.contains_key(name) { Error::unavailable(missing) } else { missing });
@@ -71,16 +76,23 @@ impl Log for KafkaLog {
         for (name, topic) in &mut topics {
             match seen.get(name) {
                 // Likewise it may not know of its latest partitions.
-                Some(known) if known.identity == topic.identity => topic.partitions = topic.partitions.max(known.partitions),
+                Some(known) if known.identity == topic.identity => {
+                    topic.partitions = topic.partitions.max(known.partitions)
+                }
                 _ if topic.identity.ends_with("topic id none") => {
-                    tracing::warn!("the broker offers no id for topic {name}, so it would go unnoticed if the topic were recreated");
+                    tracing::warn!(
+                        "the broker offers no id for topic {name}, so it would go unnoticed if the topic were recreated"
+                    );
                 }
                 _ => {}
             }
         }
         seen.clone_from(&topics);
         let partitions = topics.into_iter().flat_map(|(name, topic)| {
-            (0..topic.partitions).map(move |number| PartitionInfo { id: PartitionId::new(&name, number), identity: Some(topic.identity.clone()) })
+            (0..topic.partitions).map(move |number| PartitionInfo {
+                id: PartitionId::new(&name, number),
+                identity: Some(topic.identity.clone()),
+            })
         });
         Ok(partitions.collect())
     }
@@ -96,11 +108,17 @@ impl Log for KafkaLog {
             let ends = self.cluster.offsets(partitions, Place::End)?;
             for (topic, number, offset) in given {
                 let id = PartitionId::new(topic, *number);
-                let unknown = || Error::config(format!("a start offset is given for {id}, which the source does not read; remove it"));
+                let unknown = || {
+                    Error::config(format!(
+                        "a start offset is given for {id}, which the source does not read; remove it"
+                    ))
+                };
                 let index = partitions.iter().position(|known| *known == id).ok_or_else(unknown)?;
                 let (first, end) = (offsets[index], ends[index]);
                 if !(first..=end).contains(offset) {
-                    return Err(Error::config(format!("the start offset {offset} is outside {id}; give one from {first} to {end}")));
+                    return Err(Error::config(format!(
+                        "the start offset {offset} is outside {id}; give one from {first} to {end}"
+                    )));
                 }
                 offsets[index] = *offset;
             }

@@ -10,7 +10,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rdkafka::config::RDKafkaLogLevel;
-use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer, ConsumerContext, ConsumerGroupMetadata, RebalanceProtocol};
+use rdkafka::consumer::{
+    BaseConsumer, CommitMode, Consumer, ConsumerContext, ConsumerGroupMetadata, RebalanceProtocol,
+};
 use rdkafka::error::{KafkaError, KafkaResult};
 use rdkafka::types::RDKafkaRespErr;
 use rdkafka::{ClientContext, Offset, TopicPartitionList};
@@ -52,7 +54,8 @@ impl ClientContext for Context {
 
 impl ConsumerContext for Context {
     fn rebalance(&self, _: &BaseConsumer<Self>, event: RDKafkaRespErr, partitions: &mut TopicPartitionList) {
-        let named: BTreeSet<_> = partitions.elements().iter().map(|named| PartitionId::new(named.topic(), named.partition())).collect();
+        let named: BTreeSet<_> =
+            partitions.elements().iter().map(|named| PartitionId::new(named.topic(), named.partition())).collect();
         let mut dealt = self.dealt.lock();
         let dealt = dealt.get_or_insert_default();
         match event {
@@ -87,7 +90,10 @@ type Anchors = BTreeMap<usize, (String, i32)>;
 
 impl Member {
     pub fn new(settings: &Settings) -> Result<Arc<Self>> {
-        Ok(Arc::new(Self { consumer: create(&client_config(settings, Role::Member)?, Context::default())?, deal: Mutex::default() }))
+        Ok(Arc::new(Self {
+            consumer: create(&client_config(settings, Role::Member)?, Context::default())?,
+            deal: Mutex::default(),
+        }))
     }
 
     /// Takes part in the group until `finished` is set, and then leaves it.
@@ -96,7 +102,12 @@ impl Member {
         let mut mirrored = (Instant::now(), BTreeMap::new());
         while !finished.load(Ordering::Acquire) {
             let anchors = anchors(parts, &parts.shared.news().directory);
-            let stuck = parts.shared.facts.lock().computing_since.is_some_and(|since| since.elapsed() > STUCK + parts.plan.settings.interval.unwrap_or_default());
+            let stuck = parts
+                .shared
+                .facts
+                .lock()
+                .computing_since
+                .is_some_and(|since| since.elapsed() > STUCK + parts.plan.settings.interval.unwrap_or_default());
             let topics: Vec<_> = anchors.values().map(|(topic, _)| topic.clone()).filter(|_| !stuck).collect();
             if topics != subscribed && self.subscribe(&topics, stuck) {
                 subscribed = topics;
@@ -104,7 +115,11 @@ impl Member {
             if let Some(Err(error)) = self.consumer.poll(POLL) {
                 let code = self.consumer.client().fatal_error().map_or(code_of(&error), |(code, _)| code);
                 if is_refusal(code) || self.consumer.client().fatal_error().is_some() {
-                    let error = failure(&format!("cannot take part in consumer group {}", parts.plan.settings.name), code, None);
+                    let error = failure(
+                        &format!("cannot take part in consumer group {}", parts.plan.settings.name),
+                        code,
+                        None,
+                    );
                     parts.shared.fail(crate::Error::failed(error));
                 }
             }
@@ -131,12 +146,23 @@ impl Member {
     /// Tells the batch loop which lanes are ours.
     fn publish(&self, parts: &Parts, anchors: &Anchors) {
         // With no topic yet there is nothing to wait for.
-        let Some(dealt) = self.consumer.context().dealt.lock().clone().or_else(|| anchors.is_empty().then(BTreeSet::new)) else { return };
-        let ours = |lane: &LaneId| anchors.get(&lane.stage()).is_some_and(|(topic, count)| dealt.contains(&PartitionId::new(topic, lane.number() % count)));
+        let Some(dealt) =
+            self.consumer.context().dealt.lock().clone().or_else(|| anchors.is_empty().then(BTreeSet::new))
+        else {
+            return;
+        };
+        let ours = |lane: &LaneId| {
+            anchors
+                .get(&lane.stage())
+                .is_some_and(|(topic, count)| dealt.contains(&PartitionId::new(topic, lane.number() % count)))
+        };
         let lanes: Arc<BTreeSet<_>> = Arc::new(parts.all_lanes().into_iter().filter(ours).collect());
         if parts.plan.settings.offsets == Offsets::Kafka {
             // No new generation can have lost us a lane without a rebalance that this thread has seen.
-            *self.deal.lock() = self.consumer.group_metadata().map(|generation| Deal { lanes: lanes.clone(), generation: Arc::new(generation) });
+            *self.deal.lock() = self
+                .consumer
+                .group_metadata()
+                .map(|generation| Deal { lanes: lanes.clone(), generation: Arc::new(generation) });
         }
         if parts.shared.news().assigned.as_ref() != Some(&lanes) {
             parts.shared.tell(|news| news.assigned = Some(lanes));
@@ -172,11 +198,21 @@ impl Member {
         let in_kafka = |id: &PartitionId| directory.get(id).is_some_and(|source| is_kafka(parts, *source));
         let offsets: BTreeMap<_, _> = {
             let facts = parts.shared.facts.lock();
-            facts.committed.iter().filter(|(id, _)| in_kafka(id)).map(|(id, position)| (id.clone(), position.offset)).collect()
+            facts
+                .committed
+                .iter()
+                .filter(|(id, _)| in_kafka(id))
+                .map(|(id, position)| (id.clone(), position.offset))
+                .collect()
         };
-        let again = if self.consumer.context().mirror_is_failing.load(Ordering::Relaxed) { MIRROR_AGAIN } else { MIRROR_AGAIN * 12 };
+        let again = if self.consumer.context().mirror_is_failing.load(Ordering::Relaxed) {
+            MIRROR_AGAIN
+        } else {
+            MIRROR_AGAIN * 12
+        };
         if !offsets.is_empty() && (offsets != *last || when.elapsed() > again) {
-            let result = self.consumer.commit(&list(offsets.iter().map(|(id, offset)| (id, Offset::Offset(*offset)))), mode);
+            let result =
+                self.consumer.commit(&list(offsets.iter().map(|(id, offset)| (id, Offset::Offset(*offset)))), mode);
             if result.is_err() {
                 self.consumer.context().commit_callback(result, &TopicPartitionList::new());
             }

@@ -38,7 +38,12 @@ impl Transactions {
     }
 
     /// `parcels` are topics with payloads of the outbox.
-    pub fn commit(&mut self, parcels: &[(String, Vec<u8>)], offsets: &TopicPartitionList, group: &ConsumerGroupMetadata) -> Result<()> {
+    pub fn commit(
+        &mut self,
+        parcels: &[(String, Vec<u8>)],
+        offsets: &TopicPartitionList,
+        group: &ConsumerGroupMetadata,
+    ) -> Result<()> {
         self.producer.begin_transaction().map_err(|error| self.failed(&error))?;
         let deadline = Instant::now() + TIMEOUT * 6;
         for (topic, payload) in parcels {
@@ -77,7 +82,15 @@ impl Transactions {
             })
         });
         let timestamp = message.timestamp.map(crate::Timestamp::millis);
-        let mut record = BaseRecord { topic, partition, payload: message.value, key: message.key, timestamp, headers, delivery_opaque: () };
+        let mut record = BaseRecord {
+            topic,
+            partition,
+            payload: message.value,
+            key: message.key,
+            timestamp,
+            headers,
+            delivery_opaque: (),
+        };
         loop {
             match self.producer.send(record) {
                 Ok(()) => return Ok(()),

@@ -164,10 +164,22 @@ impl<C: ConsumerContext> Drop for BatchQueue<C> {
 }
 
 /// The high watermark in the partition's last fetch response.
-pub(super) fn last_seen_end<C: ConsumerContext>(consumer: &BaseConsumer<C>, topic: &CStr, partition: i32) -> Option<i64> {
+pub(super) fn last_seen_end<C: ConsumerContext>(
+    consumer: &BaseConsumer<C>,
+    topic: &CStr,
+    partition: i32,
+) -> Option<i64> {
     let (mut low, mut high) = (-1, -1);
     // SAFETY: the client and the name are live, and the call writes only the two numbers.
-    unsafe { rd::rd_kafka_get_watermark_offsets(consumer.client().native_ptr(), topic.as_ptr(), partition, &mut low, &mut high) };
+    unsafe {
+        rd::rd_kafka_get_watermark_offsets(
+            consumer.client().native_ptr(),
+            topic.as_ptr(),
+            partition,
+            &mut low,
+            &mut high,
+        )
+    };
     (high >= 0).then_some(high)
 }
 
@@ -187,7 +199,11 @@ pub(super) struct TopicDescription {
 }
 
 /// Describes topics whose names are distinct.
-pub(super) fn describe_topics<C: ConsumerContext>(consumer: &BaseConsumer<C>, names: &[CString], timeout: Duration) -> Result<Vec<TopicDescription>, RDKafkaErrorCode> {
+pub(super) fn describe_topics<C: ConsumerContext>(
+    consumer: &BaseConsumer<C>,
+    names: &[CString],
+    timeout: Duration,
+) -> Result<Vec<TopicDescription>, RDKafkaErrorCode> {
     let client = consumer.client().native_ptr();
     let millis = i32::try_from(timeout.as_millis()).unwrap_or(i32::MAX / 2);
     let mut pointers: Vec<_> = names.iter().map(|name| name.as_ptr()).collect();
@@ -224,17 +240,24 @@ unsafe fn read_descriptions(event: *mut rd::rd_kafka_event_t) -> Result<Vec<Topi
             return Err(code);
         }
         let mut count = 0;
-        let topics = rd::rd_kafka_DescribeTopics_result_topics(rd::rd_kafka_event_DescribeTopics_result(event), &mut count);
+        let topics =
+            rd::rd_kafka_DescribeTopics_result_topics(rd::rd_kafka_event_DescribeTopics_result(event), &mut count);
         let describe = |index| {
             let topic = *topics.add(index);
-            let (error, id) = (rd::rd_kafka_TopicDescription_error(topic), rd::rd_kafka_TopicDescription_topic_id(topic));
-            let has_id = !id.is_null() && (rd::rd_kafka_Uuid_most_significant_bits(id) | rd::rd_kafka_Uuid_least_significant_bits(id)) != 0;
+            let (error, id) =
+                (rd::rd_kafka_TopicDescription_error(topic), rd::rd_kafka_TopicDescription_topic_id(topic));
+            let has_id = !id.is_null()
+                && (rd::rd_kafka_Uuid_most_significant_bits(id) | rd::rd_kafka_Uuid_least_significant_bits(id)) != 0;
             let mut partitions = 0;
             rd::rd_kafka_TopicDescription_partitions(topic, &mut partitions);
             TopicDescription {
                 name: text(rd::rd_kafka_TopicDescription_name(topic)).into_owned(),
                 id: has_id.then(|| text(rd::rd_kafka_Uuid_base64str(id)).into_owned()),
-                partitions: if error.is_null() { Ok(partitions as i32) } else { Err(rd::rd_kafka_error_code(error).into()) },
+                partitions: if error.is_null() {
+                    Ok(partitions as i32)
+                } else {
+                    Err(rd::rd_kafka_error_code(error).into())
+                },
             }
         };
         Ok((0..count).map(describe).collect())

@@ -54,11 +54,13 @@ pub(super) struct KafkaReader {
 
 impl KafkaReader {
     pub fn open(cluster: &Arc<Cluster>, partitions: &[(PartitionId, Position)], wake: &Arc<Wake>) -> Result<Self> {
-        let mut consumer: BaseConsumer<_> = create(&client_config(&cluster.settings, Role::Reader)?, Complaints::default())?;
+        let mut consumer: BaseConsumer<_> =
+            create(&client_config(&cluster.settings, Role::Reader)?, Complaints::default())?;
         let wake = wake.clone();
         consumer.set_nonempty_callback(move || wake.ring());
         let consumer = Discarding::new(Arc::new(consumer));
-        let queue = BatchQueue::of(&consumer).ok_or_else(|| Error::failed("librdkafka gave a consumer without a queue"))?;
+        let queue =
+            BatchQueue::of(&consumer).ok_or_else(|| Error::failed("librdkafka gave a consumer without a queue"))?;
         let mut slot_of: HashMap<_, HashMap<_, _>> = HashMap::new();
         let mut slots = Vec::new();
         for (id, position) in partitions {
@@ -66,7 +68,8 @@ impl KafkaReader {
             let topic = CString::new(id.topic.as_str()).unwrap_or_default();
             slots.push(Slot { id: id.clone(), topic, position: position.clone(), at_end: false, dropped: false });
         }
-        let reader = Self { kept: BTreeMap::new(), queue, consumer, cluster: cluster.clone(), slots, slot_of, kept_bytes: 0 };
+        let reader =
+            Self { kept: BTreeMap::new(), queue, consumer, cluster: cluster.clone(), slots, slot_of, kept_bytes: 0 };
         reader.assign()?;
         Ok(reader)
     }
@@ -74,7 +77,8 @@ impl KafkaReader {
     fn assign(&self) -> Result<()> {
         let ids: Vec<_> = self.slots.iter().map(|slot| slot.id.clone()).collect();
         let starts = self.cluster.offsets(&ids, Place::Start)?;
-        if let Some((slot, start)) = self.slots.iter().zip(&starts).find(|(slot, start)| slot.position.offset < **start) {
+        if let Some((slot, start)) = self.slots.iter().zip(&starts).find(|(slot, start)| slot.position.offset < **start)
+        {
             return Err(self.lost(slot, *start));
         }
         let failed = |error| failure("cannot start reading", code_of(&error), None);
@@ -102,7 +106,12 @@ impl KafkaReader {
     }
 
     fn reset_command(&self, slot: &Slot, how: &str) -> String {
-        format!("`{} --topic {}:{} {how} --execute`", self.cluster.settings.command("offsets reset"), slot.id.topic, slot.id.number)
+        format!(
+            "`{} --topic {}:{} {how} --execute`",
+            self.cluster.settings.command("offsets reset"),
+            slot.id.topic,
+            slot.id.number
+        )
     }
 
     fn lost(&self, slot: &Slot, start: i64) -> Error {
@@ -130,7 +139,9 @@ impl KafkaReader {
         let (start, end) = (offset(Place::Start)?, offset(Place::End)?);
         Ok(match slot.position.offset {
             position if position < start => Some(self.lost(slot, start)),
-            position if position > end => Some(self.diverged(slot, &format!("it now ends at {end}, or the topic was recreated"))),
+            position if position > end => {
+                Some(self.diverged(slot, &format!("it now ends at {end}, or the topic was recreated")))
+            }
             _ => None,
         })
     }
@@ -142,12 +153,14 @@ impl KafkaReader {
                 Ok(error) => error.unwrap_or_else(|| self.diverged(slot, &text)),
                 Err(error) => error,
             },
-            (Some(slot), Code::BadMessage | Code::BadCompression | Code::NotImplemented | Code::InvalidMessage) => Error::failed(format!(
-                "{}, after offset {}: Kafka's data cannot be read: {text}. Mend the broker's log, or skip it with {}",
-                slot.id,
-                slot.position.offset,
-                self.reset_command(slot, "--to-offset OFFSET")
-            )),
+            (Some(slot), Code::BadMessage | Code::BadCompression | Code::NotImplemented | Code::InvalidMessage) => {
+                Error::failed(format!(
+                    "{}, after offset {}: Kafka's data cannot be read: {text}. Mend the broker's log, or skip it with {}",
+                    slot.id,
+                    slot.position.offset,
+                    self.reset_command(slot, "--to-offset OFFSET")
+                ))
+            }
             (Some(slot), _) => failure(&format!("cannot read {}", slot.id), code, Some((code, text))),
             (None, _) => failure("cannot read from Kafka", code, Some((code, text))),
         }
@@ -201,7 +214,9 @@ impl KafkaReader {
     }
 
     fn drop_largest_kept(&mut self) {
-        let Some(index) = self.kept.iter().max_by_key(|(_, messages)| messages.len()).map(|(index, _)| *index) else { return };
+        let Some(index) = self.kept.iter().max_by_key(|(_, messages)| messages.len()).map(|(index, _)| *index) else {
+            return;
+        };
         self.kept_bytes -= self.kept.remove(&index).iter().flatten().map(size).sum::<usize>();
         self.slots[index].dropped = true;
         // Pausing only saves fetching, so its failure does not matter.
@@ -239,8 +254,10 @@ impl Reader for KafkaReader {
                 break;
             }
             while let Some(first) = messages.as_slice().first() {
-                let length = messages.as_slice().iter().take_while(|message| message.is_of_same_partition(first)).count();
-                let Some(&index) = self.slot_of.get(&*first.topic()).and_then(|slots| slots.get(&first.partition())) else {
+                let length =
+                    messages.as_slice().iter().take_while(|message| message.is_of_same_partition(first)).count();
+                let Some(&index) = self.slot_of.get(&*first.topic()).and_then(|slots| slots.get(&first.partition()))
+                else {
                     return Err(self.fault(None, first.error().unwrap_or(Code::UnknownPartition), first));
                 };
                 let done = match (self.slots[index].dropped, self.kept.contains_key(&index)) {
@@ -263,9 +280,14 @@ impl Reader for KafkaReader {
     }
 
     fn expects_more(&self) -> bool {
-        let reading = self.slots.iter().enumerate().filter(|(index, slot)| !slot.at_end && !slot.dropped && !self.kept.contains_key(index));
+        let reading = self
+            .slots
+            .iter()
+            .enumerate()
+            .filter(|(index, slot)| !slot.at_end && !slot.dropped && !self.kept.contains_key(index));
         reading.into_iter().any(|(_, slot)| {
-            raw::last_seen_end(&self.consumer, &slot.topic, slot.id.number).is_some_and(|end| end - slot.position.offset > BACKLOG_OFFSETS)
+            raw::last_seen_end(&self.consumer, &slot.topic, slot.id.number)
+                .is_some_and(|end| end - slot.position.offset > BACKLOG_OFFSETS)
         })
     }
 

@@ -17,7 +17,12 @@ type LaneRow = (i32, String, String, Option<i64>, Option<i64>);
 
 /// Locking a lane's row waits out any commit that has passed the fence, so the token found is that
 /// of the lane's last commit. Replacing it stops every commit that has not.
-pub(super) async fn claim(connection: &mut PgConnection, plan: &Plan, instance: &str, lanes: &BTreeSet<LaneId>) -> Result<Claim> {
+pub(super) async fn claim(
+    connection: &mut PgConnection,
+    plan: &Plan,
+    instance: &str,
+    lanes: &BTreeSet<LaneId>,
+) -> Result<Claim> {
     let (job, numbers) = (&plan.settings.name, lanes.iter().map(|lane| lane.0).collect::<Vec<_>>());
     // Its own transaction, since a new row that a frozen claimer had not committed could not be seen.
     sqlx::query(
@@ -31,9 +36,12 @@ pub(super) async fn claim(connection: &mut PgConnection, plan: &Plan, instance: 
 
     let mut evictions = 0;
     let rows = loop {
-        run(connection, "BEGIN; SET LOCAL lock_timeout = '1s'; SET LOCAL idle_in_transaction_session_timeout = '5s'").await?;
+        run(connection, "BEGIN; SET LOCAL lock_timeout = '1s'; SET LOCAL idle_in_transaction_session_timeout = '5s'")
+            .await?;
         if !is_current(connection, plan).await? {
-            return Err(Error::failed("another version of the job has started, with other lanes or state; this instance stops. Run one version only"));
+            return Err(Error::failed(
+                "another version of the job has started, with other lanes or state; this instance stops. Run one version only",
+            ));
         }
         match replace_tokens(connection, job, instance, &numbers).await {
             Err(error) if sqlstate(&error) == Some("55P03") && evictions < 3 => {
@@ -49,14 +57,23 @@ pub(super) async fn claim(connection: &mut PgConnection, plan: &Plan, instance: 
         return Err(Error::unavailable("the job's lanes changed as they were being claimed"));
     }
     let lane = |(lane, found, token, time, watermark): LaneRow| {
-        let clocks = Clocks { time: time.map(Timestamp::from_micros), watermark: watermark.map(Timestamp::from_micros) };
+        let clocks =
+            Clocks { time: time.map(Timestamp::from_micros), watermark: watermark.map(Timestamp::from_micros) };
         Ok(ClaimedLane { lane: LaneId(lane), found: parse_token(&found)?, token: parse_token(&token)?, clocks })
     };
     // If another claim comes between, what is read here is newer than our tokens, which cannot commit.
-    Ok(Claim { lanes: rows.into_iter().map(lane).collect::<Result<_>>()?, partitions: partitions(connection, job).await? })
+    Ok(Claim {
+        lanes: rows.into_iter().map(lane).collect::<Result<_>>()?,
+        partitions: partitions(connection, job).await?,
+    })
 }
 
-async fn replace_tokens(connection: &mut PgConnection, job: &str, instance: &str, lanes: &[i32]) -> sqlx::Result<Vec<LaneRow>> {
+async fn replace_tokens(
+    connection: &mut PgConnection,
+    job: &str,
+    instance: &str,
+    lanes: &[i32],
+) -> sqlx::Result<Vec<LaneRow>> {
     sqlx::query_as(
         "WITH found AS MATERIALIZED (
              SELECT lane, token FROM onceflow.lanes WHERE job = $1 AND lane = ANY ($2) ORDER BY lane FOR UPDATE)
@@ -82,7 +99,9 @@ async fn evict(connection: &mut PgConnection, job: &str, lanes: &[i32]) -> Resul
     .bind(lanes)
     .execute(connection)
     .await
-    .map_err(|error| Error::unavailable(Error::from(error).context("cannot end the transaction of a lane's earlier owner")))?;
+    .map_err(|error| {
+        Error::unavailable(Error::from(error).context("cannot end the transaction of a lane's earlier owner"))
+    })?;
     if evicted.rows_affected() > 0 {
         tracing::warn!("ended the transaction of an earlier owner, which still held a lane");
     }
@@ -90,11 +109,12 @@ async fn evict(connection: &mut PgConnection, job: &str, lanes: &[i32]) -> Resul
 }
 
 pub(crate) async fn partitions(connection: &mut PgConnection, job: &str) -> Result<Vec<StoredPartition>> {
-    let rows: Vec<(String, i32, i32, Option<String>, Json<Progress>)> =
-        sqlx::query_as("SELECT topic, partition, stage, identity, progress FROM onceflow.offsets WHERE job = $1 ORDER BY 1, 2")
-            .bind(job)
-            .fetch_all(connection)
-            .await?;
+    let rows: Vec<(String, i32, i32, Option<String>, Json<Progress>)> = sqlx::query_as(
+        "SELECT topic, partition, stage, identity, progress FROM onceflow.offsets WHERE job = $1 ORDER BY 1, 2",
+    )
+    .bind(job)
+    .fetch_all(connection)
+    .await?;
     let stored = rows.into_iter().map(|(topic, number, stage, identity, Json(progress))| StoredPartition {
         id: PartitionId { topic, number },
         stage: stage as usize,
@@ -105,7 +125,13 @@ pub(crate) async fn partitions(connection: &mut PgConnection, job: &str) -> Resu
 }
 
 /// A lane's log of one state as of a batch: for each shard, its last snapshot and the deltas since.
-pub(crate) async fn state_as_of(connection: &mut PgConnection, job: &str, lane: LaneId, name: &str, batch: i64) -> Result<Vec<Blob>> {
+pub(crate) async fn state_as_of(
+    connection: &mut PgConnection,
+    job: &str,
+    lane: LaneId,
+    name: &str,
+    batch: i64,
+) -> Result<Vec<Blob>> {
     let rows = sqlx::query_as(
         "SELECT s.shard, s.snapshot, s.blob
          FROM generate_series(0, (SELECT max(shard) FROM onceflow.state WHERE job = $1 AND name = $2 AND lane = $3)) AS shards (n),
@@ -118,5 +144,8 @@ pub(crate) async fn state_as_of(connection: &mut PgConnection, job: &str, lane: 
          ORDER BY s.shard, s.batch",
     );
     let rows = rows.bind(job).bind(name).bind(lane.0).bind(batch).fetch(connection);
-    Ok(rows.map_ok(|(shard, snapshot, bytes): (i32, _, _)| Blob { shard: shard as usize, snapshot, bytes }).try_collect().await?)
+    Ok(rows
+        .map_ok(|(shard, snapshot, bytes): (i32, _, _)| Blob { shard: shard as usize, snapshot, bytes })
+        .try_collect()
+        .await?)
 }

@@ -54,7 +54,13 @@ impl Writes {
     }
 }
 
-pub(super) async fn commit(connection: &mut PgConnection, plan: &Plan, tables: &Tables, commit: &Commit, mut writes: Writes) -> Result<Result<i64, CommitError>> {
+pub(super) async fn commit(
+    connection: &mut PgConnection,
+    plan: &Plan,
+    tables: &Tables,
+    commit: &Commit,
+    mut writes: Writes,
+) -> Result<Result<i64, CommitError>> {
     let job = &plan.settings.name;
     let fence = async |connection: &mut PgConnection| fence(connection, job, commit).await;
     let batch = match begin_and_write_rows(connection, plan, tables, &mut writes.rows, fence).await? {
@@ -63,7 +69,9 @@ pub(super) async fn commit(connection: &mut PgConnection, plan: &Plan, tables: &
     };
     run_custom(connection, plan, batch, writes.custom).await?;
     store_state(connection, job, batch, &commit.lanes).await?;
-    store_set_aside(connection, job, batch, commit).await.map_err(|error| error.context("cannot store dead letters"))?;
+    store_set_aside(connection, job, batch, commit)
+        .await
+        .map_err(|error| error.context("cannot store dead letters"))?;
     store_parcels(connection, plan, batch, &writes.parcels).await?;
     store_offsets(connection, job, batch, commit).await?;
     run(connection, "COMMIT").await?;
@@ -93,8 +101,12 @@ pub(crate) async fn begin_and_write_rows(
                     attempt = Attempt::new(Some(if keeps_dead_letters { MAX_FAULTS } else { 1 }));
                     continue 'attempt;
                 }
-                Err(WriteError::SomeRow) => return Err(Error::failed(format!("table {} refuses a savepoint", table.target))),
-                Err(WriteError::Other(error)) => return Err(error.context(format_args!("cannot write table {}", table.target))),
+                Err(WriteError::SomeRow) => {
+                    return Err(Error::failed(format!("table {} refuses a savepoint", table.target)));
+                }
+                Err(WriteError::Other(error)) => {
+                    return Err(error.context(format_args!("cannot write table {}", table.target)));
+                }
             }
         }
         break batch;
@@ -102,7 +114,10 @@ pub(crate) async fn begin_and_write_rows(
     let Some(example) = attempt.faults.first() else { return Ok(Ok(batch)) };
     run(connection, "ROLLBACK").await?;
     let (refused, tried) = (attempt.faults.len(), attempt.faults.len() + attempt.accepted);
-    if attempt.max_faults == Some(refused) && refused == MAX_FAULTS && refused as f64 > tried as f64 * plan.settings.max_reject_rate {
+    if attempt.max_faults == Some(refused)
+        && refused == MAX_FAULTS
+        && refused as f64 > tried as f64 * plan.settings.max_reject_rate
+    {
         return Err(Error::failed(format!(
             "{refused} of {tried} rows were rejected, which looks like a fault of the table or the job rather than of the \
              records. One reason: {}. Mend that, or raise the dead letters' max_rate",
@@ -133,7 +148,9 @@ async fn fence(connection: &mut PgConnection, job: &str, commit: &Commit) -> Res
     .fetch_one(connection)
     .await?;
     if fenced != commit.lanes.len() as i64 {
-        return Err(Error::fenced("a lane has been taken over, or the ledger has lost commits; the batch was rolled back"));
+        return Err(Error::fenced(
+            "a lane has been taken over, or the ledger has lost commits; the batch was rolled back",
+        ));
     }
     Ok(batch)
 }
@@ -149,11 +166,16 @@ async fn run_custom(connection: &mut PgConnection, plan: &Plan, batch: i64, writ
         let doing = format!("output {}", plan.graph.sinks[sink.0].name);
         if let Err(error) = code(connection, batch).await {
             let mut causes = std::iter::successors(Some(&*error as &dyn StdError), |cause| (*cause).source());
-            let kind = causes.find_map(|cause| cause.downcast_ref::<sqlx::Error>()).map_or(crate::ErrorKind::Failed, |cause| classify(cause).kind());
+            let kind = causes
+                .find_map(|cause| cause.downcast_ref::<sqlx::Error>())
+                .map_or(crate::ErrorKind::Failed, |cause| classify(cause).kind());
             return Err(Error::new(kind, format!("{doing}: {error}; nothing of the batch was committed")));
         }
         // This fails after an error that the code swallowed, where COMMIT would roll back silently.
-        let now: Option<String> = sqlx::query_scalar(TRANSACTION).fetch_one(&mut *connection).await.map_err(|error| classify(&error).context(&doing))?;
+        let now: Option<String> = sqlx::query_scalar(TRANSACTION)
+            .fetch_one(&mut *connection)
+            .await
+            .map_err(|error| classify(&error).context(&doing))?;
         if now != ours {
             return Err(Error::failed(format!(
                 "{doing} ended the batch's transaction, so results may be stored without their offsets; remove its COMMIT \
@@ -178,7 +200,8 @@ fn column<'a, T, V>(items: &'a [T], value: impl Fn(&'a T) -> V) -> Vec<V> {
 }
 
 async fn store_state(connection: &mut PgConnection, job: &str, batch: i64, lanes: &[LaneCommit]) -> Result<()> {
-    let blobs: Vec<_> = lanes.iter().flat_map(|lane| lane.state.iter().map(|(name, blob)| (lane.history.lane, name, blob))).collect();
+    let blobs: Vec<_> =
+        lanes.iter().flat_map(|lane| lane.state.iter().map(|(name, blob)| (lane.history.lane, name, blob))).collect();
     for blobs in runs(&blobs, |(.., blob)| blob.bytes.len()) {
         sqlx::query(
             "INSERT INTO onceflow.state (job, batch, lane, name, shard, snapshot, blob)
@@ -224,8 +247,12 @@ async fn store_set_aside(connection: &mut PgConnection, job: &str, batch: i64, c
         .await?;
     }
     if !commit.retried.is_empty() {
-        let marked = sqlx::query("UPDATE onceflow.dead_letters SET retried_in = $2 WHERE job = $1 AND id = ANY ($3) AND retried_in IS NULL");
-        if marked.bind(job).bind(batch).bind(&commit.retried).execute(connection).await?.rows_affected() != commit.retried.len() as u64 {
+        let marked = sqlx::query(
+            "UPDATE onceflow.dead_letters SET retried_in = $2 WHERE job = $1 AND id = ANY ($3) AND retried_in IS NULL",
+        );
+        if marked.bind(job).bind(batch).bind(&commit.retried).execute(connection).await?.rows_affected()
+            != commit.retried.len() as u64
+        {
             return Err(Error::failed("some of these dead letters have been retried meanwhile; run the command again"));
         }
     }

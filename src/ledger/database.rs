@@ -74,7 +74,8 @@ impl Database {
         self.call(Self::QUICK, async |connection| {
             let backend: i32 = sqlx::query_scalar(TRIAL).fetch_one(&mut *connection).await?;
             let mut rival = self.connect().await?;
-            let rivals: i32 = sqlx::raw_sql("BEGIN; SELECT pg_backend_pid()").fetch_one(&mut rival).await?.try_get(0)?;
+            let rivals: i32 =
+                sqlx::raw_sql("BEGIN; SELECT pg_backend_pid()").fetch_one(&mut rival).await?.try_get(0)?;
             if rivals == backend {
                 sqlx::query(TRIAL).execute(connection).await?;
             }

@@ -25,12 +25,16 @@ pub(crate) async fn version(connection: &mut PgConnection) -> Result<usize> {
     .fetch_one(&mut *connection)
     .await?;
     if server < MIN_SERVER_VERSION {
-        return Err(Error::failed(format!("this is Postgres {}, and onceflow needs 15 or later for NULL keys; upgrade it", server / 10_000)));
+        return Err(Error::failed(format!(
+            "this is Postgres {}, and onceflow needs 15 or later for NULL keys; upgrade it",
+            server / 10_000
+        )));
     }
     if !exists {
         return Ok(0);
     }
-    let version: i32 = sqlx::query_scalar("SELECT coalesce(max(version), 0) FROM onceflow.migrations").fetch_one(connection).await?;
+    let version: i32 =
+        sqlx::query_scalar("SELECT coalesce(max(version), 0) FROM onceflow.migrations").fetch_one(connection).await?;
     match usize::try_from(version) {
         Ok(version) if version <= MIGRATIONS.len() => Ok(version),
         _ => Err(Error::failed(format!(
@@ -56,7 +60,10 @@ pub(super) async fn migrate(connection: &mut PgConnection) -> Result<()> {
     run(connection, create).await?;
     for (migration, version) in MIGRATIONS.iter().zip(1..).skip(done) {
         run(connection, *migration).await?;
-        sqlx::query("INSERT INTO onceflow.migrations (version) VALUES ($1::int)").bind::<i32>(version).execute(&mut *connection).await?;
+        sqlx::query("INSERT INTO onceflow.migrations (version) VALUES ($1::int)")
+            .bind::<i32>(version)
+            .execute(&mut *connection)
+            .await?;
     }
     Ok(run(connection, "COMMIT").await?)
 }

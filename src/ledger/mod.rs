@@ -61,7 +61,14 @@ impl PgLedger {
             Ok(tables)
         })?;
         let instance = Token::new_v4().to_string();
-        Ok(Self { database: database.clone(), plan: plan.clone(), instance, tables, doublings: AtomicU32::new(0), calm: AtomicU32::new(0) })
+        Ok(Self {
+            database: database.clone(),
+            plan: plan.clone(),
+            instance,
+            tables,
+            doublings: AtomicU32::new(0),
+            calm: AtomicU32::new(0),
+        })
     }
 
     fn job(&self) -> &str {
@@ -92,10 +99,15 @@ impl Ledger for PgLedger {
             let query = sqlx::query_scalar("SELECT sources FROM onceflow.jobs WHERE name = $1").bind(self.job());
             let sources: Option<Vec<String>> = query.fetch_optional(&mut *connection).await?;
             if sources.is_none() {
-                return Err(Error::failed("the job's rows have gone from the ledger; start the job again to run it from the beginning"));
+                return Err(Error::failed(
+                    "the job's rows have gone from the ledger; start the job again to run it from the beginning",
+                ));
             }
             // Read second, so that a source that has begun is never seen without its partitions.
-            Ok(Started { sources: sources.into_iter().flatten().collect(), partitions: claim::partitions(connection, self.job()).await? })
+            Ok(Started {
+                sources: sources.into_iter().flatten().collect(),
+                partitions: claim::partitions(connection, self.job()).await?,
+            })
         })
     }
 
@@ -117,29 +129,43 @@ impl Ledger for PgLedger {
     }
 
     fn claim(&self, lanes: &BTreeSet<LaneId>) -> Result<Claim> {
-        self.database.call(Database::QUICK, async |connection| claim::claim(connection, &self.plan, &self.instance, lanes).await)
+        self.database
+            .call(Database::QUICK, async |connection| claim::claim(connection, &self.plan, &self.instance, lanes).await)
     }
 
     fn state(&self, lane: LaneId, name: &str) -> Result<Vec<Blob>> {
-        self.patiently(Database::QUICK * 3, async |connection| claim::state_as_of(connection, self.job(), lane, name, i64::MAX).await)
+        self.patiently(Database::QUICK * 3, async |connection| {
+            claim::state_as_of(connection, self.job(), lane, name, i64::MAX).await
+        })
     }
 
     fn commit(&self, mut commit: Commit) -> Result<i64, CommitError> {
         let writes = Writes::sort(std::mem::take(&mut commit.writes));
         let state = commit.lanes.iter().flat_map(|lane| &lane.state).map(|(_, blob)| blob.bytes.len());
         let deadline = COMMIT_DEADLINE + Duration::from_micros((writes.bytes() + state.sum::<usize>()) as u64);
-        self.patiently(deadline, async |connection| commit::commit(connection, &self.plan, &self.tables, &commit, writes).await)?
+        self.patiently(deadline, async |connection| {
+            commit::commit(connection, &self.plan, &self.tables, &commit, writes).await
+        })?
     }
 
     fn view(&self) -> Result<View> {
         self.database.call(Database::QUICK, async |connection| {
             let query = sqlx::query_as("SELECT lane, token::text FROM onceflow.lanes WHERE job = $1").bind(self.job());
             let tokens: Vec<(i32, String)> = query.fetch_all(&mut *connection).await?;
-            let query = sqlx::query_scalar("SELECT coalesce(sum(octet_length(payload)), 0) FROM onceflow.outbox WHERE job = $1");
+            let query = sqlx::query_scalar(
+                "SELECT coalesce(sum(octet_length(payload)), 0) FROM onceflow.outbox WHERE job = $1",
+            );
             let outbox_bytes: i64 = query.bind(self.job()).fetch_one(&mut *connection).await?;
             Ok(View {
-                tokens: tokens.iter().map(|(lane, token)| Ok((LaneId(*lane), parse_token(token)?))).collect::<Result<_>>()?,
-                progress: claim::partitions(connection, self.job()).await?.into_iter().map(|stored| (stored.id, stored.progress)).collect(),
+                tokens: tokens
+                    .iter()
+                    .map(|(lane, token)| Ok((LaneId(*lane), parse_token(token)?)))
+                    .collect::<Result<_>>()?,
+                progress: claim::partitions(connection, self.job())
+                    .await?
+                    .into_iter()
+                    .map(|stored| (stored.id, stored.progress))
+                    .collect(),
                 outbox_bytes: outbox_bytes.unsigned_abs(),
             })
         })

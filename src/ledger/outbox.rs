@@ -9,9 +9,15 @@ use crate::engine::outbox::{Channel, DELIVERY_BYTES, Delivery, Destination, Last
 
 impl Outbox for PgLedger {
     fn waiting(&self) -> Result<Vec<Channel>> {
-        let query = sqlx::query_as("SELECT DISTINCT destination, channel FROM onceflow.outbox WHERE job = $1 ORDER BY 1, 2");
-        let rows: Vec<(String, i32)> = self.database.call(Database::QUICK, async |connection| Ok(query.bind(self.job()).fetch_all(connection).await?))?;
-        Ok(rows.into_iter().map(|(destination, lane)| Channel { destination: Destination::parse(&destination), lane: LaneId(lane) }).collect())
+        let query =
+            sqlx::query_as("SELECT DISTINCT destination, channel FROM onceflow.outbox WHERE job = $1 ORDER BY 1, 2");
+        let rows: Vec<(String, i32)> = self
+            .database
+            .call(Database::QUICK, async |connection| Ok(query.bind(self.job()).fetch_all(connection).await?))?;
+        Ok(rows
+            .into_iter()
+            .map(|(destination, lane)| Channel { destination: Destination::parse(&destination), lane: LaneId(lane) })
+            .collect())
     }
 
     fn next_delivery(&self, channel: &Channel, held: Option<Receipt>) -> Result<Option<Delivery>> {
@@ -22,7 +28,11 @@ impl Outbox for PgLedger {
                 "SELECT address, payload FROM onceflow.outbox
                  WHERE job = $1 AND destination = $2 AND channel = $3 AND delivery = $4 ORDER BY id",
             );
-            let parcels = parcels.bind(self.job()).bind(channel.destination.to_string()).bind(channel.lane.0).bind(receipt.number);
+            let parcels = parcels
+                .bind(self.job())
+                .bind(channel.destination.to_string())
+                .bind(channel.lane.0)
+                .bind(receipt.number);
             let parcels = parcels.fetch_all(connection).await?;
             Ok((!parcels.is_empty()).then_some(Delivery { receipt, parcels }))
         })
@@ -30,7 +40,12 @@ impl Outbox for PgLedger {
 }
 
 impl PgLedger {
-    async fn number_delivery(&self, connection: &mut PgConnection, channel: &Channel, held: Option<Receipt>) -> Result<Option<Receipt>> {
+    async fn number_delivery(
+        &self,
+        connection: &mut PgConnection,
+        channel: &Channel,
+        held: Option<Receipt>,
+    ) -> Result<Option<Receipt>> {
         let (job, destination, lane) = (self.job(), channel.destination.to_string(), channel.lane.0);
         run(connection, "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '10s'; SET LOCAL idle_in_transaction_session_timeout = '5s'").await?;
         let (series, number, nonce, pending, had_receipt): (String, i64, String, bool, bool) = sqlx::query_as(
@@ -43,7 +58,11 @@ impl PgLedger {
         .bind(lane)
         .fetch_one(&mut *connection)
         .await?;
-        let last = LastDelivery { receipt: Receipt { series: parse_token(&series)?, number, nonce: parse_token(&nonce)? }, pending, had_receipt };
+        let last = LastDelivery {
+            receipt: Receipt { series: parse_token(&series)?, number, nonce: parse_token(&nonce)? },
+            pending,
+            had_receipt,
+        };
         let held = held.filter(|held| held.series == last.receipt.series);
         if let Verdict::Repeat = last.judge(channel, held, &self.plan.settings)? {
             run(connection, "COMMIT").await?;

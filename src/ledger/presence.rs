@@ -42,7 +42,9 @@ impl PgLedger {
 
     /// Says that this instance has stopped.
     pub fn leave(&self) -> Result<()> {
-        let query = sqlx::query("DELETE FROM onceflow.instances WHERE job = $1 AND (id = $2::text::uuid OR seen_at < now() - interval '1 hour')");
+        let query = sqlx::query(
+            "DELETE FROM onceflow.instances WHERE job = $1 AND (id = $2::text::uuid OR seen_at < now() - interval '1 hour')",
+        );
         let query = query.bind(self.job()).bind(&self.instance);
         self.database.call(Duration::from_secs(2), async |connection| Ok(query.execute(connection).await.map(drop)?))
     }

@@ -9,11 +9,12 @@ use crate::{Error, Result};
 
 /// `None` for a job that has never run. The ledger must exist.
 pub(crate) async fn registration(connection: &mut PgConnection, job: &str) -> Result<Option<Registration>> {
-    let found: Option<(Json<Layout>, bool)> =
-        sqlx::query_as("SELECT layout, EXISTS (SELECT FROM onceflow.outbox WHERE job = $1) FROM onceflow.jobs WHERE name = $1")
-            .bind(job)
-            .fetch_optional(&mut *connection)
-            .await?;
+    let found: Option<(Json<Layout>, bool)> = sqlx::query_as(
+        "SELECT layout, EXISTS (SELECT FROM onceflow.outbox WHERE job = $1) FROM onceflow.jobs WHERE name = $1",
+    )
+    .bind(job)
+    .fetch_optional(&mut *connection)
+    .await?;
     let Some((Json(layout), has_parcels)) = found else { return Ok(None) };
     let states: Vec<(String, String, bool)> = sqlx::query_as(
         "SELECT name, signature, EXISTS (SELECT FROM onceflow.state s WHERE s.job = $1 AND s.name = states.name)
@@ -26,7 +27,11 @@ pub(crate) async fn registration(connection: &mut PgConnection, job: &str) -> Re
         layout,
         has_parcels,
         known_states: states.iter().map(|(name, ..)| name.clone()).collect(),
-        states: states.into_iter().filter(|(.., stored)| *stored).map(|(name, signature, _)| (name, signature)).collect(),
+        states: states
+            .into_iter()
+            .filter(|(.., stored)| *stored)
+            .map(|(name, signature, _)| (name, signature))
+            .collect(),
     }))
 }
 
@@ -45,13 +50,20 @@ pub(super) async fn register(connection: &mut PgConnection, plan: &Plan) -> Resu
     }
 
     // Claims hold the job's row, and commits their lanes' rows, so what is checked now stays so.
-    run(connection, "BEGIN; SET LOCAL lock_timeout = '5s'; SET LOCAL idle_in_transaction_session_timeout = '5s'").await?;
+    run(connection, "BEGIN; SET LOCAL lock_timeout = '5s'; SET LOCAL idle_in_transaction_session_timeout = '5s'")
+        .await?;
     sqlx::query("SELECT FROM onceflow.jobs WHERE name = $1 FOR UPDATE").bind(job).execute(&mut *connection).await?;
-    sqlx::query("SELECT FROM onceflow.lanes WHERE job = $1 ORDER BY lane FOR UPDATE").bind(job).execute(&mut *connection).await?;
+    sqlx::query("SELECT FROM onceflow.lanes WHERE job = $1 ORDER BY lane FOR UPDATE")
+        .bind(job)
+        .execute(&mut *connection)
+        .await?;
     let stored = registration(connection, job).await?.ok_or_else(lost)?;
     plan.check_against(&stored)?;
     if stored.layout != layout {
-        tracing::info!("the job ran as {} and now runs as {layout}; its offsets carry over, and its history starts anew", stored.layout);
+        tracing::info!(
+            "the job ran as {} and now runs as {layout}; its offsets carry over, and its history starts anew",
+            stored.layout
+        );
         sqlx::query(
             "WITH fenced AS (DELETE FROM onceflow.lanes WHERE job = $1)
              UPDATE onceflow.jobs SET layout = $2, history_from = nextval('onceflow.batch_ids') WHERE name = $1",
@@ -82,10 +94,11 @@ pub(super) async fn register(connection: &mut PgConnection, plan: &Plan) -> Resu
 /// Whether the ledger has this plan's layout and signatures. In a transaction, that stays so.
 pub(super) async fn is_current(connection: &mut PgConnection, plan: &Plan) -> Result<bool> {
     let job = &plan.settings.name;
-    let layout: Option<Json<Layout>> = sqlx::query_scalar("SELECT layout FROM onceflow.jobs WHERE name = $1 FOR KEY SHARE")
-        .bind(job)
-        .fetch_optional(&mut *connection)
-        .await?;
+    let layout: Option<Json<Layout>> =
+        sqlx::query_scalar("SELECT layout FROM onceflow.jobs WHERE name = $1 FOR KEY SHARE")
+            .bind(job)
+            .fetch_optional(&mut *connection)
+            .await?;
     let (names, signatures) = signatures(plan);
     let matching: i64 = sqlx::query_scalar(
         "SELECT count(*) FROM onceflow.states WHERE job = $1 AND (name, signature) IN (SELECT * FROM unnest($2::text[], $3::text[]))",

@@ -11,7 +11,9 @@ const BATCHES_PER_ROUND: i64 = 20_000;
 impl PgLedger {
     /// Returns whether there may be more to drop.
     pub fn trim(&self) -> Result<bool> {
-        self.database.call(Database::QUICK * 6, async |connection| trim(connection, self.job(), self.plan.settings.history.as_secs_f64()).await)
+        self.database.call(Database::QUICK * 6, async |connection| {
+            trim(connection, self.job(), self.plan.settings.history.as_secs_f64()).await
+        })
     }
 }
 

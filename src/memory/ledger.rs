@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 use super::Tables;
 use crate::engine::outbox::{Channel, Delivery, LastDelivery, Outbox, Receipt, Verdict};
 use crate::engine::{
-    Claim, ClaimedLane, Clocks, Commit, CommitError, LaneId, Layout, Ledger, Plan, Registration, SetAside, Started, StoredPartition, Token, View, Write,
+    Claim, ClaimedLane, Clocks, Commit, CommitError, LaneId, Layout, Ledger, Plan, Registration, SetAside, Started,
+    StoredPartition, Token, View, Write,
 };
 use crate::record::PartitionId;
 use crate::sink::SinkKind;
@@ -54,7 +55,12 @@ impl Books {
                 let mut states = self.signatures.clone();
                 states.retain(|name, _| self.state.keys().any(|(stored, ..)| stored == name));
                 let known_states = self.signatures.keys().cloned().collect();
-                let registration = Registration { layout: stored.clone(), states, known_states, has_parcels: self.waiting().next().is_some() };
+                let registration = Registration {
+                    layout: stored.clone(),
+                    states,
+                    known_states,
+                    has_parcels: self.waiting().next().is_some(),
+                };
                 plan.check_against(&registration)?.iter().for_each(|warning| tracing::warn!("{warning}"));
                 if *stored != layout {
                     self.lanes.clear();
@@ -103,7 +109,12 @@ impl Ledger for MemoryLedger {
         let mut books = self.books.lock();
         let claim = |lane: &LaneId| {
             let (token, clocks) = books.lanes.entry(*lane).or_default();
-            ClaimedLane { lane: *lane, found: std::mem::replace(token, Token::new_v4()), token: *token, clocks: *clocks }
+            ClaimedLane {
+                lane: *lane,
+                found: std::mem::replace(token, Token::new_v4()),
+                token: *token,
+                clocks: *clocks,
+            }
         };
         Ok(Claim { lanes: lanes.iter().map(claim).collect(), partitions: books.partitions.values().cloned().collect() })
     }
@@ -115,12 +126,18 @@ impl Ledger for MemoryLedger {
 
     fn commit(&self, commit: Commit) -> Result<i64, CommitError> {
         let books = &mut *self.books.lock();
-        if commit.lanes.iter().any(|lane| books.lanes.get(&lane.history.lane).is_none_or(|(token, _)| *token != lane.token)) {
+        if commit
+            .lanes
+            .iter()
+            .any(|lane| books.lanes.get(&lane.history.lane).is_none_or(|(token, _)| *token != lane.token))
+        {
             return Err(Error::fenced("a lane has been taken over, or the ledger has lost commits").into());
         }
         for lane in commit.lanes {
             let id = lane.history.lane;
-            books.lanes.insert(id, (lane.next_token, Clocks { time: Some(commit.time), watermark: lane.history.watermark }));
+            books
+                .lanes
+                .insert(id, (lane.next_token, Clocks { time: Some(commit.time), watermark: lane.history.watermark }));
             for range in lane.history.ranges {
                 books.partitions.entry(range.partition).and_modify(|stored| stored.progress = range.until);
             }
@@ -138,7 +155,12 @@ impl Ledger for MemoryLedger {
                         books.tables.entry(table.spec.name.clone()).or_default().write(&table.spec.mode, &rows);
                     }
                 }
-                Write::Parcel(parcel) => books.outbox.entry(Channel::of(&parcel, sinks)).or_default().waiting.push((parcel.address, parcel.payload)),
+                Write::Parcel(parcel) => books
+                    .outbox
+                    .entry(Channel::of(&parcel, sinks))
+                    .or_default()
+                    .waiting
+                    .push((parcel.address, parcel.payload)),
                 Write::Custom(_) | Write::Effect(_) => {}
             }
         }
@@ -152,7 +174,11 @@ impl Ledger for MemoryLedger {
         Ok(View {
             tokens: books.lanes.iter().map(|(lane, (token, _))| (*lane, *token)).collect(),
             progress: books.partitions.iter().map(|(id, stored)| (id.clone(), stored.progress.clone())).collect(),
-            outbox_bytes: books.waiting().flat_map(|(_, queue)| &queue.waiting).map(|(_, payload)| payload.len() as u64).sum(),
+            outbox_bytes: books
+                .waiting()
+                .flat_map(|(_, queue)| &queue.waiting)
+                .map(|(_, payload)| payload.len() as u64)
+                .sum(),
         })
     }
 }
@@ -166,7 +192,11 @@ impl Outbox for MemoryLedger {
         let books = &mut *self.books.lock();
         let (series, queue) = (books.series, books.outbox.entry(channel.clone()).or_default());
         let held = held.filter(|held| held.series == series);
-        let first = LastDelivery { receipt: Receipt { series, number: 0, nonce: Token::nil() }, pending: false, had_receipt: false };
+        let first = LastDelivery {
+            receipt: Receipt { series, number: 0, nonce: Token::nil() },
+            pending: false,
+            had_receipt: false,
+        };
         let last = queue.last.get_or_insert(first);
         if let Verdict::Made = last.judge(channel, held, &self.plan.settings)? {
             queue.numbered = std::mem::take(&mut queue.waiting);

@@ -60,13 +60,24 @@ impl Log for MemoryLog {
             TopicSelector::Named(names) => names.clone(),
             TopicSelector::Pattern(pattern) => {
                 let pattern = crate::kafka::topic_pattern(pattern)?;
-                broker.topics.keys().filter(|name| pattern.is_match(name) && !name.contains(".regroup.")).cloned().collect()
+                broker
+                    .topics
+                    .keys()
+                    .filter(|name| pattern.is_match(name) && !name.contains(".regroup."))
+                    .cloned()
+                    .collect()
             }
         };
         let mut found = Vec::new();
         for name in names {
-            let partitions = broker.topics.get(&name).ok_or_else(|| Error::failed(format!("topic {name} does not exist; create it first")))?;
-            found.extend((0..partitions.len()).map(|number| PartitionInfo { id: PartitionId::new(&name, number as i32), identity: None }));
+            let partitions = broker
+                .topics
+                .get(&name)
+                .ok_or_else(|| Error::failed(format!("topic {name} does not exist; create it first")))?;
+            found.extend(
+                (0..partitions.len())
+                    .map(|number| PartitionInfo { id: PartitionId::new(&name, number as i32), identity: None }),
+            );
         }
         Ok(found)
     }
@@ -75,12 +86,15 @@ impl Log for MemoryLog {
         let broker = self.world.broker.lock();
         let start = |id: &PartitionId| match (&self.start, broker.partition(id)) {
             (Start::Latest, partition) if first_run => partition.end,
-            (Start::At(time), partition) if first_run => {
-                partition.records.iter().find(|record| record.timestamp >= Some(*time)).map_or(partition.end, |record| record.offset)
-            }
-            (Start::Offsets(given), _) if first_run => {
-                given.iter().find(|(topic, number, _)| *topic == id.topic && *number == id.number).map_or(0, |(.., offset)| *offset)
-            }
+            (Start::At(time), partition) if first_run => partition
+                .records
+                .iter()
+                .find(|record| record.timestamp >= Some(*time))
+                .map_or(partition.end, |record| record.offset),
+            (Start::Offsets(given), _) if first_run => given
+                .iter()
+                .find(|(topic, number, _)| *topic == id.topic && *number == id.number)
+                .map_or(0, |(.., offset)| *offset),
             _ => 0,
         };
         Ok(partitions.iter().map(|id| Position::at(start(id))).collect())
@@ -170,9 +184,9 @@ impl Courier for MemoryCourier {
                     value: message.value.map(<[u8]>::to_vec),
                     headers: message.headers,
                 };
-                match message.placement {
-                    Placement::ByKey => drop(partitions[home].append(record)),
-                    Placement::Everywhere => partitions.iter_mut().for_each(|partition| drop(partition.append(record.clone()))),
+                let targets = if message.placement == Placement::ByKey { home..home + 1 } else { 0..partitions.len() };
+                for partition in &mut partitions[targets] {
+                    partition.append(record.clone());
                 }
             }
         }

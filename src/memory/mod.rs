@@ -53,7 +53,9 @@ impl World {
     pub fn records(&self, topic: &str) -> Vec<(i32, OwnedRecord)> {
         let broker = self.broker.lock();
         let partitions = broker.topics.get(topic).into_iter().flatten().zip(0..);
-        partitions.flat_map(|(partition, number)| partition.records.iter().map(move |record| (number, record.clone()))).collect()
+        partitions
+            .flat_map(|(partition, number)| partition.records.iter().map(move |record| (number, record.clone())))
+            .collect()
     }
 
     /// A table's rows as JSON objects, in the order in which they were first written.

@@ -34,7 +34,9 @@ impl Rig {
         let open = move |channel: &Channel| -> Result<Box<dyn Courier>> {
             Ok(match &channel.destination {
                 Destination::Kafka => Box::new(MemoryCourier::open(&world, channel.lane)),
-                Destination::Directory(path) => Box::new(DirectoryCourier::new(path, &plan.settings.name, channel.lane)),
+                Destination::Directory(path) => {
+                    Box::new(DirectoryCourier::new(path, &plan.settings.name, channel.lane))
+                }
             })
         };
         let parts = Arc::new(parts);

@@ -19,12 +19,14 @@ impl Table {
     pub fn write(&mut self, mode: &Mode, rows: &Rows) {
         for row in rows.iter() {
             let text = |cell: Option<&[u8]>| String::from_utf8_lossy(cell.unwrap_or(b"null")).into_owned();
-            let cells: Cells = rows.shape.columns.iter().map(|column| column.name.clone()).zip(row.cells().map(text)).collect();
+            let cells: Cells =
+                rows.shape.columns.iter().map(|column| column.name.clone()).zip(row.cells().map(text)).collect();
             if *mode == Mode::Append {
                 self.appended.push(cells);
                 continue;
             }
-            let stored = self.keyed.entry(rows.shape.key.iter().map(|index| cells[*index].clone()).collect()).or_default();
+            let stored =
+                self.keyed.entry(rows.shape.key.iter().map(|index| cells[*index].clone()).collect()).or_default();
             if row.deletes {
                 *stored = None;
                 continue;
@@ -39,7 +41,8 @@ impl Table {
 
     pub fn json(&self) -> Vec<String> {
         let object = |cells: &Cells| {
-            let fields = cells.iter().map(|(name, value)| format!("{}:{value}", serde_json::Value::from(name.as_str())));
+            let fields =
+                cells.iter().map(|(name, value)| format!("{}:{value}", serde_json::Value::from(name.as_str())));
             format!("{{{}}}", fields.collect::<Vec<_>>().join(","))
         };
         self.appended.iter().chain(self.keyed.values().flatten()).map(object).collect()

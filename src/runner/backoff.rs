@@ -33,7 +33,8 @@ impl Backoff {
     }
 
     fn report(&mut self, shared: &Shared, error: Error) -> Duration {
-        let doubled = self.last.filter(|(_, ended)| ended.elapsed() < CALM).map_or(FIRST, |(last, _)| (last * 2).min(LONGEST));
+        let doubled =
+            self.last.filter(|(_, ended)| ended.elapsed() < CALM).map_or(FIRST, |(last, _)| (last * 2).min(LONGEST));
         let least = if error.kind() == ErrorKind::Fenced { AFTER_FENCING } else { Duration::ZERO };
         // Jitter keeps instances that failed together from retrying together.
         let pause = doubled.max(least).mul_f64(1.0 + fastrand::f64() / 4.0);

@@ -27,12 +27,21 @@ impl CatchUp {
     pub fn is_reached(&mut self, engine: &Engine, services: &Services, helpers: &Helpers) -> Result<bool> {
         let shared = &services.parts.shared;
         let (news, committed) = (shared.news(), shared.facts.lock().committed.clone());
-        let offset = |id| committed.get(id).or_else(|| Some(&news.view.as_ref()?.1.progress.get(id)?.position)).map(|position| position.offset);
+        let offset = |id| {
+            committed
+                .get(id)
+                .or_else(|| Some(&news.view.as_ref()?.1.progress.get(id)?.position))
+                .map(|position| position.offset)
+        };
         let reached = |(id, end): (_, &Option<i64>)| match end {
             Some(end) => offset(id) >= Some(*end),
             None => committed.contains_key(id) && engine.is_caught_up(id),
         };
-        if !engine.is_settled() || engine.owes_a_batch() || !self.ends.iter().all(reached) || !helpers.outbox_is_empty(services)? {
+        if !engine.is_settled()
+            || engine.owes_a_batch()
+            || !self.ends.iter().all(reached)
+            || !helpers.outbox_is_empty(services)?
+        {
             return Ok(false);
         }
         if self.stage + 1 == services.parts.plan.graph.stages.len() {

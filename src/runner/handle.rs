@@ -20,12 +20,17 @@ pub struct JobHandle {
 }
 
 impl JobHandle {
-    pub(super) fn spawn(shared: Arc<Shared>, shutdown_timeout: Duration, run: impl FnOnce() -> Result<()> + Send + 'static) -> Result<Self> {
+    pub(super) fn spawn(
+        shared: Arc<Shared>,
+        shutdown_timeout: Duration,
+        run: impl FnOnce() -> Result<()> + Send + 'static,
+    ) -> Result<Self> {
         let (report, outcome) = sync_channel(1);
         super::helpers::spawn("onceflow", move || {
             let outcome = catch_unwind(AssertUnwindSafe(run));
             // Nobody listens if the handle was dropped.
-            let _ = report.send(outcome.unwrap_or_else(|panic| Err(Error::failed(format!("the job {}", panic_text(&*panic))))));
+            let _ = report
+                .send(outcome.unwrap_or_else(|panic| Err(Error::failed(format!("the job {}", panic_text(&*panic))))));
         })?;
         Ok(Self { shared, outcome: Mutex::new(outcome), shutdown_timeout })
     }
@@ -67,7 +72,8 @@ impl JobHandle {
             Ok(outcome) => Some(outcome),
             Err(RecvTimeoutError::Disconnected) => Some(Err(Error::failed("the job's thread has ended"))),
             Err(RecvTimeoutError::Timeout) => {
-                let late = self.shared.is_stopping() && stopping_since.get_or_insert_with(Instant::now).elapsed() > self.shutdown_timeout;
+                let late = self.shared.is_stopping()
+                    && stopping_since.get_or_insert_with(Instant::now).elapsed() > self.shutdown_timeout;
                 late.then(|| {
                     Err(Error::failed(format!(
                         "the job did not stop within {:?}. Its last batch commits whole or not at all, and the next run goes \

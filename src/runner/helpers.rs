@@ -48,7 +48,12 @@ impl Helpers {
             services.parts.measure_ends().map(drop)
         })?;
         helpers.repeat("heartbeat", LOOK, services, heartbeat)?;
-        helpers.repeat("housekeeping", TRIM.min(services.parts.plan.settings.history.max(LOOK)), services, housekeeping())?;
+        helpers.repeat(
+            "housekeeping",
+            TRIM.min(services.parts.plan.settings.history.max(LOOK)),
+            services,
+            housekeeping(),
+        )?;
         if let Some(member) = services.member.clone() {
             let (parts, signals) = (services.parts.clone(), signals.clone());
             helpers.member = Some(spawn("member", move || member.run(&parts, &signals.finished))?);
@@ -68,7 +73,13 @@ impl Helpers {
     }
 
     /// An error that passes is logged when it first occurs; any other stops the job.
-    fn repeat(&mut self, name: &str, pause: Duration, services: &Arc<Services>, mut work: impl FnMut(&Services) -> Result<()> + Send + 'static) -> Result<()> {
+    fn repeat(
+        &mut self,
+        name: &str,
+        pause: Duration,
+        services: &Arc<Services>,
+        mut work: impl FnMut(&Services) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
         let (services, signals) = (services.clone(), self.signals.clone());
         self.others.push(spawn(name, move || {
             let (shared, mut failing) = (&services.parts.shared, false);
@@ -167,10 +178,15 @@ fn housekeeping() -> impl FnMut(&Services) -> Result<()> {
         let (parts, shared) = (&services.parts, &services.parts.shared);
         let facts = shared.facts.lock().clone();
         if let Some(ledger) = services.postgres.as_ref().filter(|_| facts.lanes.contains(&LaneId::FIRST)) {
-            while ledger.trim().map_err(|error| Error::unavailable(error.context("cannot trim the ledger")))? && !shared.is_stopping() {}
+            while ledger.trim().map_err(|error| Error::unavailable(error.context("cannot trim the ledger")))?
+                && !shared.is_stopping()
+            {}
         }
         let directory = shared.news().directory;
-        let regrouped = facts.committed.into_iter().filter(|(id, _)| directory.get(id).is_some_and(|source| parts.plan.graph.sources[*source].stage > 0));
+        let regrouped = facts
+            .committed
+            .into_iter()
+            .filter(|(id, _)| directory.get(id).is_some_and(|source| parts.plan.graph.sources[*source].stage > 0));
         let read: BTreeMap<_, _> = regrouped.map(|(id, position)| (id, position.offset)).collect();
         if let Some(cluster) = services.cluster.as_ref().filter(|_| !read.is_empty() && read != trimmed) {
             cluster.trim(super::runtime()?, &read).map_err(Error::unavailable)?;
@@ -183,7 +199,8 @@ fn housekeeping() -> impl FnMut(&Services) -> Result<()> {
 fn deliver(mut deliverer: Deliverer, services: &Services, signals: &Signals) {
     let (shared, mut backoff) = (&services.parts.shared, Backoff::default());
     // Parcels that another instance commits to our channels ring nothing here.
-    let pause = if services.parts.plan.graph.sinks.iter().any(crate::sink::Sink::uses_outbox) { LOOK / 4 } else { LOOK * 5 };
+    let pause =
+        if services.parts.plan.graph.sinks.iter().any(crate::sink::Sink::uses_outbox) { LOOK / 4 } else { LOOK * 5 };
     while !signals.finished.load(Ordering::Acquire) {
         let (seen, lanes) = (signals.parcels.rings(), shared.facts.lock().lanes.clone());
         match deliverer.deliver(&lanes) {
@@ -192,7 +209,9 @@ fn deliver(mut deliverer: Deliverer, services: &Services, signals: &Signals) {
                 signals.drained_at.store(seen, Ordering::Release);
                 signals.parcels.wait(seen, pause);
             }
-            Err(error) if error.passes() && !shared.is_stopping() => backoff.wait(shared, error.context("cannot deliver the outbox")),
+            Err(error) if error.passes() && !shared.is_stopping() => {
+                backoff.wait(shared, error.context("cannot deliver the outbox"))
+            }
             Err(error) => {
                 // Nothing more will be delivered, so nobody should wait for it.
                 signals.drained_at.store(u64::MAX, Ordering::Release);

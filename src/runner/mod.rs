@@ -29,7 +29,9 @@ const IDLE_POLL: Duration = Duration::from_millis(200);
 /// is still waiting on a dead service when its job ends can finish in its own time.
 pub(crate) fn runtime() -> Result<&'static Handle> {
     static RUNTIME: OnceLock<std::io::Result<Runtime>> = OnceLock::new();
-    let build = || tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("onceflow-io").enable_all().build();
+    let build = || {
+        tokio::runtime::Builder::new_multi_thread().worker_threads(1).thread_name("onceflow-io").enable_all().build()
+    };
     let runtime = RUNTIME.get_or_init(build).as_ref();
     runtime.map(Runtime::handle).map_err(|error| Error::failed(format!("cannot start the async runtime: {error}")))
 }
@@ -69,7 +71,9 @@ fn connect(plan: &Arc<Plan>, shared: &Arc<Shared>, until_caught_up: bool) -> Res
     let (started, mut backoff) = (Instant::now(), Backoff::default());
     while !shared.is_stopping() {
         match Services::connect(plan, shared) {
-            Err(error) if error.passes() && !until_caught_up && started.elapsed() < START_PATIENCE => backoff.wait(shared, error),
+            Err(error) if error.passes() && !until_caught_up && started.elapsed() < START_PATIENCE => {
+                backoff.wait(shared, error)
+            }
             connected => return connected.map(Some),
         }
     }
@@ -90,7 +94,9 @@ fn run_batches(engine: &mut Engine, services: &Services, helpers: &Helpers, unti
         match step {
             Ok((_, true)) => break,
             Ok((Step::Worked, _)) => {}
-            Ok((Step::Idle(until), _)) => shared.wake.wait(seen, until.map_or(pause, |until| until.since(Timestamp::now()).min(pause))),
+            Ok((Step::Idle(until), _)) => {
+                shared.wake.wait(seen, until.map_or(pause, |until| until.since(Timestamp::now()).min(pause)))
+            }
             Err(error) if error.passes() => backoff.wait(shared, error),
             Err(error) => return Err(error),
         }
@@ -114,7 +120,9 @@ fn wind_down(engine: &mut Engine, services: &Services, helpers: &Helpers) -> Res
         }
     }
     match engine.finish() {
-        Err(error) if error.passes() => tracing::warn!("the last batch was not committed, and the next run reads it again: {error}"),
+        Err(error) if error.passes() => {
+            tracing::warn!("the last batch was not committed, and the next run reads it again: {error}")
+        }
         finished => finished?,
     }
     helpers.drain_outbox(services.parts.plan.settings.shutdown_timeout / 3);

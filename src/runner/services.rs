@@ -35,19 +35,24 @@ impl Services {
         let member = plan.reads_kafka().then(|| Member::new(settings)).transpose()?;
 
         let mut postgres = None;
-        let (ledger, outbox): (Arc<dyn Ledger>, Option<Arc<dyn Outbox>>) = match (settings.offsets, &database, &cluster, &member) {
-            (Offsets::Kafka, _, Some(cluster), Some(member)) => (Arc::new(GroupLedger::new(plan.clone(), cluster.clone(), member.clone(), logs.clone())), None),
-            (_, Some(database), ..) => {
-                let ledger = postgres.insert(Arc::new(PgLedger::open(database, plan)?));
-                ledger.heartbeat()?;
-                (ledger.clone(), Some(ledger.clone()))
-            }
-            _ => {
-                tracing::warn!("the job names no database, so its state and its place in the input are lost when it stops");
-                let ledger = Arc::new(MemoryLedger::open(Arc::default(), plan)?);
-                (ledger.clone(), Some(ledger))
-            }
-        };
+        let (ledger, outbox): (Arc<dyn Ledger>, Option<Arc<dyn Outbox>>) =
+            match (settings.offsets, &database, &cluster, &member) {
+                (Offsets::Kafka, _, Some(cluster), Some(member)) => {
+                    (Arc::new(GroupLedger::new(plan.clone(), cluster.clone(), member.clone(), logs.clone())), None)
+                }
+                (_, Some(database), ..) => {
+                    let ledger = postgres.insert(Arc::new(PgLedger::open(database, plan)?));
+                    ledger.heartbeat()?;
+                    (ledger.clone(), Some(ledger.clone()))
+                }
+                _ => {
+                    tracing::warn!(
+                        "the job names no database, so its state and its place in the input are lost when it stops"
+                    );
+                    let ledger = Arc::new(MemoryLedger::open(Arc::default(), plan)?);
+                    (ledger.clone(), Some(ledger))
+                }
+            };
         let mut parts = Parts::new(plan.clone(), logs, ledger, shared.clone());
         parts.database = database;
         if let Err(error) = parts.discover(true) {
@@ -59,12 +64,15 @@ impl Services {
 
     /// The job's database, or `None` if it can do without and names none.
     pub fn database(plan: &Plan) -> Result<Option<Database>> {
-        let writes_postgres = plan.graph.sinks.iter().any(|sink| matches!(sink.kind, SinkKind::Table(_) | SinkKind::Custom));
+        let writes_postgres =
+            plan.graph.sinks.iter().any(|sink| matches!(sink.kind, SinkKind::Table(_) | SinkKind::Custom));
         match &plan.settings.postgres_url {
             Some(url) => Database::new(url, super::runtime()?).map(Some),
-            None if plan.settings.offsets == Offsets::Postgres && (writes_postgres || plan.reads_kafka()) => Err(Error::config(
-                "the job names no Postgres database for its offsets; set its URL or DATABASE_URL, or keep offsets in Kafka",
-            )),
+            None if plan.settings.offsets == Offsets::Postgres && (writes_postgres || plan.reads_kafka()) => {
+                Err(Error::config(
+                    "the job names no Postgres database for its offsets; set its URL or DATABASE_URL, or keep offsets in Kafka",
+                ))
+            }
             None => Ok(None),
         }
     }
@@ -90,7 +98,9 @@ impl Services {
     /// Checks that the user's topics exist, and returns the most partitions that an input has.
     pub fn check_topics(plan: &Plan, cluster: &Cluster, logs: &[Arc<dyn Log>]) -> Result<i32> {
         let mut most = 1;
-        for (source, log) in plan.graph.sources.iter().zip(logs).filter(|(source, _)| matches!(source.input, Input::Kafka { .. })) {
+        for (source, log) in
+            plan.graph.sources.iter().zip(logs).filter(|(source, _)| matches!(source.input, Input::Kafka { .. }))
+        {
             let count = log.partitions()?.iter().map(|partition| partition.id.number + 1).max();
             if count.is_none() {
                 tracing::warn!("no topic matches the pattern of source {} yet", source.name);
@@ -100,7 +110,10 @@ impl Services {
         let topic = |kind: &SinkKind| if let SinkKind::Kafka { topic } = kind { Some(topic.clone()) } else { None };
         let outputs: Vec<_> = plan.graph.sinks.iter().filter_map(|sink| topic(&sink.kind)).collect();
         let existing = cluster.describe(&outputs)?;
-        outputs.iter().find(|topic| !existing.contains_key(*topic)).map_or(Ok(most), |topic| Err(cluster.missing(topic)))
+        outputs
+            .iter()
+            .find(|topic| !existing.contains_key(*topic))
+            .map_or(Ok(most), |topic| Err(cluster.missing(topic)))
     }
 
     pub fn has_other_inputs(&self) -> bool {
@@ -111,7 +124,9 @@ impl Services {
         let (plan, cluster) = (self.parts.plan.clone(), self.cluster.clone());
         let open = move |channel: &Channel| -> Result<Box<dyn Courier>> {
             Ok(match &channel.destination {
-                Destination::Directory(path) => Box::new(DirectoryCourier::new(path, &plan.settings.name, channel.lane)),
+                Destination::Directory(path) => {
+                    Box::new(DirectoryCourier::new(path, &plan.settings.name, channel.lane))
+                }
                 Destination::Kafka => {
                     let cluster = cluster.clone().map_or_else(|| Cluster::connect(&plan.settings), Ok)?;
                     Box::new(KafkaCourier::open(&cluster, &plan.written_topics(), channel.lane)?)
@@ -135,7 +150,8 @@ fn create_regroup_topics(plan: &Plan, cluster: &Cluster, default_partitions: i32
             std::thread::sleep(std::time::Duration::from_millis(attempt.min(1) * 100));
             describe().transpose()
         });
-        let found = attempts.find_map(|found| found).unwrap_or_else(|| Err(Error::unavailable(cluster.missing(topic))))?;
+        let found =
+            attempts.find_map(|found| found).unwrap_or_else(|| Err(Error::unavailable(cluster.missing(topic))))?;
         if let Some(wanted) = partitions.filter(|wanted| *wanted != found.partitions) {
             return Err(Error::config(format!(
                 "topic {topic} has {} partitions and the job asks for {wanted}; stored state follows the first number, so keep it",

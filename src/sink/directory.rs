@@ -31,9 +31,13 @@ pub(crate) fn write_atomically(directory: &Path, name: &str, contents: &[u8]) ->
 }
 
 fn io_failure(path: &Path, error: &std::io::Error) -> Error {
-    let message = format!("cannot write {}: {error}; check the directory, its permissions and its free space", path.display());
+    let message =
+        format!("cannot write {}: {error}; check the directory, its permissions and its free space", path.display());
     match error.kind() {
-        ErrorKind::PermissionDenied | ErrorKind::NotADirectory | ErrorKind::AlreadyExists | ErrorKind::InvalidFilename => Error::failed(message),
+        ErrorKind::PermissionDenied
+        | ErrorKind::NotADirectory
+        | ErrorKind::AlreadyExists
+        | ErrorKind::InvalidFilename => Error::failed(message),
         _ => Error::unavailable(message),
     }
 }

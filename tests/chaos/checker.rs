@@ -17,18 +17,11 @@ impl Input {
         let committed: BTreeSet<u64> = sent.committed.iter().cloned().flatten().collect();
         let in_doubt: BTreeSet<u64> = sent.in_doubt.iter().cloned().flatten().collect();
         let mut input = Vec::new();
-        eventually(
-            "both input topics hold what the feeder committed, and nothing that it aborted",
-            || {
-                input = payments(&world.growing);
-                let certain = input
-                    .iter()
-                    .map(|payment| payment.id)
-                    .filter(|id| !in_doubt.contains(id));
-                certain.eq(committed.iter().copied())
-                    && lines(&input) == lines(&payments(&world.fixed))
-            },
-        );
+        eventually("both input topics hold what the feeder committed, and nothing that it aborted", || {
+            input = payments(&world.growing);
+            let certain = input.iter().map(|payment| payment.id).filter(|id| !in_doubt.contains(id));
+            certain.eq(committed.iter().copied()) && lines(&input) == lines(&payments(&world.fixed))
+        });
         Self(input)
     }
 
@@ -42,10 +35,7 @@ impl Input {
             let total = totals.entry(&payment.account).or_default();
             *total = (total.0 + 1, total.1 + payment.cents);
         }
-        totals
-            .iter()
-            .map(|(account, (n, cents))| format!("{account}|{n}|{cents}"))
-            .collect()
+        totals.iter().map(|(account, (n, cents))| format!("{account}|{n}|{cents}")).collect()
     }
 }
 
@@ -54,9 +44,7 @@ pub fn check(world: &mut World, input: &Input) {
     let expected = lines(&input.0);
     if world.jobs.iter().any(|job| job.shape == Shape::Outbox) {
         // If the wait fails, the comparison below says what is missing.
-        poll(PATIENCE, || {
-            (payments(&world.output).len() >= expected.len()).then_some(())
-        });
+        poll(PATIENCE, || (payments(&world.output).len() >= expected.len()).then_some(()));
     }
     let mut faults = Vec::new();
     for job in &mut world.jobs {
@@ -72,18 +60,10 @@ pub fn check(world: &mut World, input: &Input) {
             faults.extend(compare(&table, &rows, &input.totals()));
         }
         if job.shape == Shape::Outbox {
-            faults.extend(compare(
-                "the output topic",
-                &lines(&payments(&world.output)),
-                &expected,
-            ));
+            faults.extend(compare("the output topic", &lines(&payments(&world.output)), &expected));
         }
     }
-    assert!(
-        faults.is_empty(),
-        "the results differ from the input:\n{}",
-        faults.join("\n")
-    );
+    assert!(faults.is_empty(), "the results differ from the input:\n{}", faults.join("\n"));
 }
 
 /// Loses a commit whose records were delivered already. The job must stop, not deliver them again.
@@ -94,11 +74,7 @@ pub fn check_outbox_stops_after_failover(world: &mut World, input: &Input) {
     };
     (0..job.instances.len()).for_each(|index| job.restart(index));
 
-    let extra = Payment {
-        id: u64::from(u32::MAX),
-        account: "account-0".to_owned(),
-        cents: 1,
-    };
+    let extra = Payment { id: u64::from(u32::MAX), account: "account-0".to_owned(), cents: 1 };
     let expected = lines(&[&input.0[..], std::slice::from_ref(&extra)].concat());
     world.fail_over(Shape::Outbox.server(), |world| {
         world.growing.produce([Record::json(&extra)]);
@@ -110,10 +86,7 @@ pub fn check_outbox_stops_after_failover(world: &mut World, input: &Input) {
     for instance in &mut world.jobs[0].instances {
         let stopped = instance.process.wait().expect_code(1);
         let reason = stopped.stderr.lines().last().unwrap_or_default();
-        println!(
-            "After a failover, {} stopped with: {reason}",
-            name(&Shape::Outbox)
-        );
+        println!("After a failover, {} stopped with: {reason}", name(&Shape::Outbox));
     }
     let delivered = lines(&payments(&world.output));
     assert_eq!(compare("the output topic", &delivered, &expected), None);
@@ -127,35 +100,18 @@ fn payments(topic: &Topic) -> Vec<Payment> {
 }
 
 fn lines(payments: &[Payment]) -> Vec<String> {
-    payments
-        .iter()
-        .map(|p| format!("{}|{}|{}", p.id, p.account, p.cents))
-        .collect()
+    payments.iter().map(|p| format!("{}|{}|{}", p.id, p.account, p.cents)).collect()
 }
 
 /// Says how two collections of rows differ, if they do.
 fn compare(what: &str, actual: &[String], expected: &[String]) -> Option<String> {
     let mut surplus = BTreeMap::<&str, i64>::new();
-    actual
-        .iter()
-        .for_each(|row| *surplus.entry(row).or_default() += 1);
-    expected
-        .iter()
-        .for_each(|row| *surplus.entry(row).or_default() -= 1);
+    actual.iter().for_each(|row| *surplus.entry(row).or_default() += 1);
+    expected.iter().for_each(|row| *surplus.entry(row).or_default() -= 1);
     surplus.retain(|_, count| *count != 0);
     let (extra, missing): (Vec<_>, Vec<_>) = surplus.iter().partition(|(_, count)| **count > 0);
     let describe = |rows: &[(&&str, &i64)]| {
-        format!(
-            "{} (such as {:?})",
-            rows.len(),
-            rows.iter().take(3).map(|row| row.0).collect::<Vec<_>>()
-        )
+        format!("{} (such as {:?})", rows.len(), rows.iter().take(3).map(|row| row.0).collect::<Vec<_>>())
     };
-    (!surplus.is_empty()).then(|| {
-        format!(
-            "{what}: rows too many {}, too few {}",
-            describe(&extra),
-            describe(&missing)
-        )
-    })
+    (!surplus.is_empty()).then(|| format!("{what}: rows too many {}, too few {}", describe(&extra), describe(&missing)))
 }

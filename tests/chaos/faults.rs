@@ -54,11 +54,7 @@ impl Fault {
         let (label, server) = (name(&job.shape), job.shape.server());
         match self {
             Self::Kill => {
-                let killed = if random.bool() {
-                    0..INSTANCES
-                } else {
-                    instance..instance + 1
-                };
+                let killed = if random.bool() { 0..INSTANCES } else { instance..instance + 1 };
                 for index in killed.clone() {
                     job.instances[index].process.kill();
                     job.restart(index);
@@ -75,12 +71,7 @@ impl Fault {
             Self::BrokerKill | Self::LeaderChange => {
                 let partition = random.usize(..3);
                 let broker = eventually_some("the partition has a leader", || {
-                    world
-                        .growing
-                        .leaders()
-                        .get(partition)
-                        .copied()
-                        .filter(|&leader| leader > 0)
+                    world.growing.leaders().get(partition).copied().filter(|&leader| leader > 0)
                 });
                 if self == Self::BrokerKill {
                     world.kafka.kill(broker)
@@ -104,9 +95,7 @@ impl Fault {
             }
             Self::Failover => {
                 let mut shapes = world.jobs.iter().map(|job| job.shape);
-                let table = shapes
-                    .find(|shape| shape.server() == 0)
-                    .map(|shape| shape.rows_table());
+                let table = shapes.find(|shape| shape.server() == 0).map(|shape| shape.rows_table());
                 world.fail_over(0, |world| {
                     if let Some(table) = &table {
                         world.await_rows(world.servers[0].rows_in(table) + 1);

@@ -55,10 +55,7 @@ impl Feeder {
     pub fn start(world: &World, rate: u32, random: Rng) -> Self {
         let shared = Arc::<Shared>::default();
         let (brokers, theirs) = (world.kafka.brokers(), Arc::clone(&shared));
-        Self {
-            shared,
-            thread: std::thread::spawn(move || feed(&brokers, rate, random, &theirs)),
-        }
+        Self { shared, thread: std::thread::spawn(move || feed(&brokers, rate, random, &theirs)) }
     }
 
     /// How many records are committed, at least.
@@ -109,11 +106,7 @@ fn write(client: &Client, ids: Range<u64>, random: &mut Rng) -> KafkaResult<()> 
     client.begin_transaction()?;
     for id in ids {
         let account = format!("account-{}", random.u32(..ACCOUNTS));
-        let payment = Payment {
-            id,
-            account,
-            cents: random.i64(-10_000..100_000),
-        };
+        let payment = Payment { id, account, cents: random.i64(-10_000..100_000) };
         let value = serde_json::to_vec(&payment).expect("JSON");
         for topic in [GROWING, FIXED] {
             let record = BaseRecord::to(topic).key(&payment.account).payload(&value);

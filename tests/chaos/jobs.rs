@@ -102,13 +102,7 @@ impl Job {
         let file = JobFile::with_url(proxy.url(), &shape.body()).on_brokers(brokers);
         let log = File::create(output.join(name(&shape) + ".log")).expect("a log file");
         let instances = (0..INSTANCES).map(|_| launch(&file)).collect();
-        Self {
-            shape,
-            instances,
-            proxy,
-            file,
-            log,
-        }
+        Self { shape, instances, proxy, file, log }
     }
 
     /// Replaces an instance that has ended.
@@ -121,25 +115,14 @@ impl Job {
     pub fn assert_running(&mut self) {
         for Instance { process, .. } in &mut self.instances {
             let status = process.status();
-            assert_eq!(
-                status,
-                None,
-                "process {} of {} ended",
-                process.id(),
-                name(&self.shape)
-            );
+            assert_eq!(status, None, "process {} of {} ended", process.id(), name(&self.shape));
         }
     }
 
     fn keep_log(&mut self, index: usize) {
         let process = &self.instances[index].process;
         // A log that cannot be kept must not hide the run's outcome.
-        let _ = write!(
-            self.log,
-            "--- instance {index}, process {}\n{}",
-            process.id(),
-            process.stderr()
-        );
+        let _ = write!(self.log, "--- instance {index}, process {}\n{}", process.id(), process.stderr());
     }
 }
 
@@ -150,8 +133,5 @@ impl Drop for Job {
 }
 
 fn launch(file: &JobFile) -> Instance {
-    Instance {
-        process: file.start(),
-        started: Instant::now(),
-    }
+    Instance { process: file.start(), started: Instant::now() }
 }

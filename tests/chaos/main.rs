@@ -48,29 +48,19 @@ struct Options {
 }
 
 fn chosen<T: ValueEnum>(choices: Vec<T>) -> Vec<T> {
-    if choices.is_empty() {
-        T::value_variants().to_vec()
-    } else {
-        choices
-    }
+    if choices.is_empty() { T::value_variants().to_vec() } else { choices }
 }
 
 /// A choice as the command line spells it.
 fn name(choice: &impl ValueEnum) -> String {
-    choice
-        .to_possible_value()
-        .expect("no choice is hidden")
-        .get_name()
-        .to_owned()
+    choice.to_possible_value().expect("no choice is hidden").get_name().to_owned()
 }
 
 fn main() -> std::io::Result<()> {
     let options = Options::parse();
     let seed = options.seed.unwrap_or_else(|| fastrand::u64(..));
     let mut random = fastrand::Rng::with_seed(seed);
-    let output = options
-        .output
-        .unwrap_or_else(|| support::build_folder().join("chaos-results"));
+    let output = options.output.unwrap_or_else(|| support::build_folder().join("chaos-results"));
     std::fs::create_dir_all(&output)?;
     println!("Seed {seed}. Logs and usage.csv go to {}", output.display());
 
@@ -93,11 +83,7 @@ fn main() -> std::io::Result<()> {
                 random.shuffle(&mut deck);
             }
             let fault = deck.pop().expect("at least one kind of fault");
-            print!(
-                "{:>6.1} s  {}: ",
-                start.elapsed().as_secs_f64(),
-                name(&fault)
-            );
+            print!("{:>6.1} s  {}: ", start.elapsed().as_secs_f64(), name(&fault));
             std::io::stdout().flush()?;
             println!("{}", fault.strike(&mut world, &mut random));
             *counts.entry(name(&fault)).or_default() += 1;
@@ -117,20 +103,8 @@ fn main() -> std::io::Result<()> {
     }
 
     println!("\n{}", usage.summary());
-    let faults: Vec<String> = counts
-        .iter()
-        .map(|(name, count)| format!("{count} {name}"))
-        .collect();
-    println!(
-        "{} faults in {} s: {}.",
-        counts.values().sum::<u32>(),
-        elapsed.as_secs(),
-        faults.join(", ")
-    );
-    println!(
-        "{} records were committed and {} aborted. None was lost or repeated.",
-        input.len(),
-        sent.aborted
-    );
+    let faults: Vec<String> = counts.iter().map(|(name, count)| format!("{count} {name}")).collect();
+    println!("{} faults in {} s: {}.", counts.values().sum::<u32>(), elapsed.as_secs(), faults.join(", "));
+    println!("{} records were committed and {} aborted. None was lost or repeated.", input.len(), sent.aborted);
     Ok(())
 }

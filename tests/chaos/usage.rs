@@ -28,21 +28,12 @@ pub struct Usage {
 impl Usage {
     pub fn new(path: &Path) -> io::Result<Self> {
         let mut csv = File::create(path)?;
-        writeln!(
-            csv,
-            "seconds,job,instance,instance_age_seconds,memory_kib,server_ledger_kib"
-        )?;
-        Ok(Self {
-            csv,
-            samples: Vec::new(),
-        })
+        writeln!(csv, "seconds,job,instance,instance_age_seconds,memory_kib,server_ledger_kib")?;
+        Ok(Self { csv, samples: Vec::new() })
     }
 
     pub fn sample(&mut self, elapsed: Duration, world: &World) -> io::Result<()> {
-        let ledgers = world
-            .servers
-            .each_ref()
-            .map(|s| s.database.scalar::<u64>(LEDGER_BYTES) / 1024);
+        let ledgers = world.servers.each_ref().map(|s| s.database.scalar::<u64>(LEDGER_BYTES) / 1024);
         let seconds = elapsed.as_secs();
         let mut memory_kib = 0;
         for job in &world.jobs {
@@ -50,34 +41,22 @@ impl Usage {
                 let memory = instance.process.memory_kib("VmRSS").unwrap_or(0);
                 let age = instance.started.elapsed().as_secs();
                 let ledger = ledgers[job.shape.server()];
-                writeln!(
-                    self.csv,
-                    "{seconds},{},{index},{age},{memory},{ledger}",
-                    name(&job.shape)
-                )?;
+                writeln!(self.csv, "{seconds},{},{index},{age},{memory},{ledger}", name(&job.shape))?;
                 memory_kib = memory_kib.max(memory);
             }
         }
-        self.samples.push(Sample {
-            seconds,
-            memory_kib,
-            ledger_kib: ledgers.iter().sum(),
-        });
+        self.samples.push(Sample { seconds, memory_kib, ledger_kib: ledgers.iter().sum() });
         Ok(())
     }
 
     /// A Markdown table of the highest figures in each part of the run.
     pub fn summary(&self) -> String {
-        let periods = self
-            .samples
-            .chunks(self.samples.len().div_ceil(PERIODS).max(1));
+        let periods = self.samples.chunks(self.samples.len().div_ceil(PERIODS).max(1));
         let rows = periods.map(|period| {
             let most = |field: fn(&Sample) -> u64| period.iter().map(field).max().unwrap_or(0);
-            let [memory, ledger] =
-                [most(|s| s.memory_kib), most(|s| s.ledger_kib)].map(|kib| kib as f64 / 1024.0);
+            let [memory, ledger] = [most(|s| s.memory_kib), most(|s| s.ledger_kib)].map(|kib| kib as f64 / 1024.0);
             format!("| {} | {memory:.0} | {ledger:.1} |\n", most(|s| s.seconds))
         });
-        "| until, s | largest instance, MiB | ledgers, MiB |\n|---|---|---|\n".to_owned()
-            + &rows.collect::<String>()
+        "| until, s | largest instance, MiB | ledgers, MiB |\n|---|---|---|\n".to_owned() + &rows.collect::<String>()
     }
 }

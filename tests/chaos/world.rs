@@ -28,17 +28,12 @@ pub struct Server {
 
 impl Server {
     fn new(postgres: Postgres) -> Self {
-        Self {
-            database: postgres.database(),
-            postgres,
-        }
+        Self { database: postgres.database(), postgres }
     }
 
     /// Rows in `table`, which is 0 while it cannot be read.
     pub fn rows_in(&self, table: &str) -> u64 {
-        let rows = self
-            .database
-            .try_rows(&format!("SELECT count(*) FROM {table}"));
+        let rows = self.database.try_rows(&format!("SELECT count(*) FROM {table}"));
         rows.map_or(0, |rows| rows[0].parse().expect("a count"))
     }
 }
@@ -54,25 +49,10 @@ impl World {
     pub fn start(shapes: &[Shape], output: &Path) -> Self {
         let kafka = Kafka::cluster();
         let brokers = kafka.brokers();
-        let [growing, fixed, copies] =
-            [GROWING, FIXED, OUTPUT].map(|name| Topic::on(&brokers, name, 3, &[]));
+        let [growing, fixed, copies] = [GROWING, FIXED, OUTPUT].map(|name| Topic::on(&brokers, name, 3, &[]));
         let servers = [(); 2].map(|()| Server::new(Postgres::new()));
-        let start = |&shape: &Shape| {
-            Job::start(
-                shape,
-                &brokers,
-                servers[shape.server()].database.url(),
-                output,
-            )
-        };
-        Self {
-            jobs: shapes.iter().map(start).collect(),
-            growing,
-            fixed,
-            output: copies,
-            kafka,
-            servers,
-        }
+        let start = |&shape: &Shape| Job::start(shape, &brokers, servers[shape.server()].database.url(), output);
+        Self { jobs: shapes.iter().map(start).collect(), growing, fixed, output: copies, kafka, servers }
     }
 
     /// Waits until every job has stored at least `rows` records.
@@ -86,11 +66,7 @@ impl World {
                 if stored >= rows {
                     break;
                 }
-                assert!(
-                    Instant::now() < deadline,
-                    "{} is stuck at {stored} of {rows} rows",
-                    name(&shape)
-                );
+                assert!(Instant::now() < deadline, "{} is stuck at {stored} of {rows} rows", name(&shape));
                 std::thread::sleep(Duration::from_millis(250));
             }
         }
@@ -104,9 +80,7 @@ impl World {
         self.servers[server].postgres.crash();
         replica.promote();
         let promoted = Server::new(replica);
-        eventually("the replica takes writes", || {
-            promoted.database.rows("SELECT pg_is_in_recovery()") == ["f"]
-        });
+        eventually("the replica takes writes", || promoted.database.rows("SELECT pg_is_in_recovery()") == ["f"]);
         for job in self.jobs.iter().filter(|job| job.shape.server() == server) {
             job.proxy.retarget(promoted.database.url());
         }

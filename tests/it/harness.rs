@@ -2,22 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use crate::support::{
-    Database, PgBouncer, Postgres, Proxy, Record, Redis, Topic, eventually, unique,
-};
+use crate::support::{Database, PgBouncer, Postgres, Proxy, Record, Redis, Topic, eventually, unique};
 
 #[test]
 fn a_topic_reads_back_only_committed_records() {
     let topic = Topic::new(2);
     topic.produce(["a", "b"]);
     topic.begin().send(["aborted"]).abort();
-    topic
-        .begin()
-        .send([Record::new("c").partition(1).header("h", "v").timestamp(7)])
-        .commit();
-    eventually("the commit's marker is written", || {
-        topic.values() == ["a", "b", "c"]
-    });
+    topic.begin().send([Record::new("c").partition(1).header("h", "v").timestamp(7)]).commit();
+    eventually("the commit's marker is written", || topic.values() == ["a", "b", "c"]);
     let last = topic.read().pop().unwrap();
     assert_eq!(last.timestamp, Some(7));
     assert_eq!(last.headers, [("h".to_owned(), Some(b"v".to_vec()))]);
@@ -26,9 +19,7 @@ fn a_topic_reads_back_only_committed_records() {
 #[test]
 fn a_topic_grows_loses_records_and_is_recreated() {
     let topic = Topic::new(1);
-    topic
-        .producer(&[("compression.type", "zstd")])
-        .send(["a", "b", "c"]);
+    topic.producer(&[("compression.type", "zstd")]).send(["a", "b", "c"]);
     topic.delete_records(0, 2);
     topic.grow(2);
     topic.set_config(&[("retention.bytes", "1000000")]);
@@ -108,8 +99,7 @@ fn pgbouncer_moves_a_client_between_sessions() {
     let pooler = PgBouncer::new(&database, false);
     // PgBouncer refuses a startup parameter that sqlx sends by default, so psql is the client.
     let mut psql = std::process::Command::new("psql");
-    psql.args([pooler.url(), "-XAt"])
-        .args(["-c", "SELECT pg_backend_pid()"].repeat(2));
+    psql.args([pooler.url(), "-XAt"]).args(["-c", "SELECT pg_backend_pid()"].repeat(2));
     eventually("two statements run in different sessions", || {
         let output = crate::support::Launch::succeed(&mut psql).stdout;
         let (first, second) = output.trim().split_once('\n').unwrap();

@@ -25,26 +25,18 @@ struct Spend<'a> {
 /// Prints its timeline and its totals as JSON, then waits to be measured and killed.
 pub fn run() -> ! {
     let records: u64 = setting("BENCH_RECORDS");
-    let threads = std::thread::available_parallelism()
-        .map_or(1, usize::from)
-        .min(PARTITIONS as usize);
+    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(PARTITIONS as usize);
     let done = AtomicU64::new(0);
     let (mut timeline, mut rows) = (Timeline::new(), Vec::new());
     std::thread::scope(|scope| {
         let done = &done;
         let readers: Vec<_> = (0..threads as i32)
-            .map(|first| {
-                scope.spawn(move || read((first..PARTITIONS).step_by(threads), done, records))
-            })
+            .map(|first| scope.spawn(move || read((first..PARTITIONS).step_by(threads), done, records)))
             .collect();
         for reader in readers {
             let (points, totals) = reader.join().expect("the reader finishes");
             timeline.extend(points);
-            rows.extend(
-                totals
-                    .iter()
-                    .map(|(user, (n, sum))| format!("{user}|{n}|{sum}")),
-            );
+            rows.extend(totals.iter().map(|(user, (n, sum))| format!("{user}|{n}|{sum}")));
         }
     });
     timeline.sort_by_key(|point| point.1);
@@ -54,11 +46,7 @@ pub fn run() -> ! {
     }
 }
 
-fn read(
-    partitions: impl Iterator<Item = i32>,
-    done: &AtomicU64,
-    records: u64,
-) -> (Timeline, Totals) {
+fn read(partitions: impl Iterator<Item = i32>, done: &AtomicU64, records: u64) -> (Timeline, Totals) {
     let consumer: BaseConsumer = ClientConfig::new()
         .set("bootstrap.servers", brokers())
         .set("group.id", setting::<String>("BENCH_NAME"))
@@ -71,13 +59,9 @@ fn read(
     let topic: String = setting("BENCH_TOPIC");
     let mut assignment = TopicPartitionList::new();
     for partition in partitions {
-        assignment
-            .add_partition_offset(&topic, partition, Offset::Offset(0))
-            .expect("an offset");
+        assignment.add_partition_offset(&topic, partition, Offset::Offset(0)).expect("an offset");
     }
-    consumer
-        .assign(&assignment)
-        .expect("partitions are assigned");
+    consumer.assign(&assignment).expect("partitions are assigned");
 
     let (mut timeline, mut totals) = (Timeline::new(), Totals::default());
     let mut queue = batch::Queue::of(&consumer);

@@ -23,11 +23,18 @@ struct Attribute {
 }
 
 /// Binds the sink to `name`, and returns that name with its schema, or `None` if the table is missing.
-pub(crate) async fn bind_table(connection: &mut PgConnection, sink: &TableSink, name: &TableName, missing: Missing) -> Result<Option<TableName>> {
+pub(crate) async fn bind_table(
+    connection: &mut PgConnection,
+    sink: &TableSink,
+    name: &TableName,
+    missing: Missing,
+) -> Result<Option<TableName>> {
     let mut found = find(connection, name).await?;
     if found.is_none() {
         let Some(columns) = &sink.spec.columns else {
-            return Err(Error::config(format!("table {name} does not exist; create it, or declare its columns so that it can be created")));
+            return Err(Error::config(format!(
+                "table {name} does not exist; create it, or declare its columns so that it can be created"
+            )));
         };
         for column in columns {
             category_of(connection, column).await?;
@@ -35,10 +42,13 @@ pub(crate) async fn bind_table(connection: &mut PgConnection, sink: &TableSink, 
         if missing == Missing::Report {
             return Ok(None);
         }
-        create(connection, name, &sink.spec.mode, columns).await.map_err(|error| Error::from(error).context(format_args!("cannot create table {name}")))?;
+        create(connection, name, &sink.spec.mode, columns)
+            .await
+            .map_err(|error| Error::from(error).context(format_args!("cannot create table {name}")))?;
         found = find(connection, name).await?;
     }
-    let (oid, schema, kind, can_copy) = found.ok_or_else(|| Error::unavailable(format!("table {name} was dropped as it was created")))?;
+    let (oid, schema, kind, can_copy) =
+        found.ok_or_else(|| Error::unavailable(format!("table {name} was dropped as it was created")))?;
     if kind != "r" && kind != "p" {
         return Err(Error::config(format!("{name} is not a table; a sink needs an ordinary or a partitioned one")));
     }
@@ -49,12 +59,16 @@ pub(crate) async fn bind_table(connection: &mut PgConnection, sink: &TableSink, 
             check_type(name, spec, &category_of(connection, spec).await?, attribute)?;
         }
     }
-    let is_tag = |attribute: &Attribute| attribute.column.name == BATCH_COLUMN && attribute.column.wire == Wire::Int8 && attribute.writable;
+    let is_tag = |attribute: &Attribute| {
+        attribute.column.name == BATCH_COLUMN && attribute.column.wire == Wire::Int8 && attribute.writable
+    };
     let tagged = sink.spec.mode == Mode::Append && attributes.iter().any(is_tag);
     let required = attributes.iter().filter(|attribute| attribute.required && !(tagged && is_tag(attribute)));
     let binding = Binding {
         required: required.map(|attribute| attribute.column.name.clone()).collect(),
-        columns: Some(attributes.into_iter().filter(|attribute| attribute.writable).map(|attribute| attribute.column).collect()),
+        columns: Some(
+            attributes.into_iter().filter(|attribute| attribute.writable).map(|attribute| attribute.column).collect(),
+        ),
         null_keys: check_key(connection, oid, name, sink.spec.mode.key()).await?,
         tagged,
         can_copy,
@@ -74,25 +88,41 @@ async fn find(connection: &mut PgConnection, name: &TableName) -> sqlx::Result<O
     .await
 }
 
-async fn create(connection: &mut PgConnection, name: &TableName, mode: &Mode, columns: &[ColumnSpec]) -> sqlx::Result<()> {
-    let mut parts: Vec<_> = columns.iter().map(|column| format!("{} {}", quote(&column.name), column.sql_type)).collect();
+async fn create(
+    connection: &mut PgConnection,
+    name: &TableName,
+    mode: &Mode,
+    columns: &[ColumnSpec],
+) -> sqlx::Result<()> {
+    let mut parts: Vec<_> =
+        columns.iter().map(|column| format!("{} {}", quote(&column.name), column.sql_type)).collect();
     let mut storage = "";
     if *mode == Mode::Append && columns.iter().all(|column| column.name != BATCH_COLUMN) {
         parts.push(format!("{BATCH_COLUMN} bigint"));
     } else if !mode.key().is_empty() {
-        parts.push(format!("UNIQUE NULLS NOT DISTINCT ({})", mode.key().iter().map(|name| quote(name)).collect::<Vec<_>>().join(", ")));
+        parts.push(format!(
+            "UNIQUE NULLS NOT DISTINCT ({})",
+            mode.key().iter().map(|name| quote(name)).collect::<Vec<_>>().join(", ")
+        ));
         // Room on each page lets updates leave the index alone.
         storage = " WITH (fillfactor = 50)";
     }
     run(connection, SCHEMA_LOCK).await?;
     if let Some(schema) = &name.schema {
         // IF NOT EXISTS would ask for the right to create schemas even where this one exists.
-        let exists: bool = sqlx::query_scalar("SELECT to_regnamespace($1) IS NOT NULL").bind(quote(schema)).fetch_one(&mut *connection).await?;
+        let exists: bool = sqlx::query_scalar("SELECT to_regnamespace($1) IS NOT NULL")
+            .bind(quote(schema))
+            .fetch_one(&mut *connection)
+            .await?;
         if !exists {
             run(connection, AssertSqlSafe(format!("CREATE SCHEMA IF NOT EXISTS {}", quote(schema)))).await?;
         }
     }
-    run(connection, AssertSqlSafe(format!("CREATE TABLE IF NOT EXISTS {} ({}){storage}; COMMIT", name.sql(), parts.join(", ")))).await?;
+    run(
+        connection,
+        AssertSqlSafe(format!("CREATE TABLE IF NOT EXISTS {} ({}){storage}; COMMIT", name.sql(), parts.join(", "))),
+    )
+    .await?;
     tracing::info!("created table {name}");
     Ok(())
 }
@@ -122,18 +152,28 @@ async fn attributes(connection: &mut PgConnection, oid: i64) -> sqlx::Result<Vec
 
 /// The category and name of a declared type. This also proves that its text is only a type.
 async fn category_of(connection: &mut PgConnection, column: &ColumnSpec) -> Result<(String, String)> {
-    let query = sqlx::query_as("SELECT typcategory::text, format_type(oid, -1) FROM pg_type WHERE oid = to_regtype($1)");
+    let query =
+        sqlx::query_as("SELECT typcategory::text, format_type(oid, -1) FROM pg_type WHERE oid = to_regtype($1)");
     let found = match query.bind(&column.sql_type).fetch_optional(connection).await {
         Err(error) if sqlstate(&error).is_some_and(|code| code == "42601" || code.starts_with("22")) => None,
         found => found?,
     };
     let has_comment = column.sql_type.contains("--") || column.sql_type.contains("/*") || column.sql_type.contains(';');
     found.filter(|_| !has_comment).ok_or_else(|| {
-        Error::config(format!("column {} is declared as {:?}, which is not a Postgres type", quote(&column.name), column.sql_type))
+        Error::config(format!(
+            "column {} is declared as {:?}, which is not a Postgres type",
+            quote(&column.name),
+            column.sql_type
+        ))
     })
 }
 
-fn check_type(table: &TableName, spec: &ColumnSpec, (category, type_name): &(String, String), attribute: &Attribute) -> Result<()> {
+fn check_type(
+    table: &TableName,
+    spec: &ColumnSpec,
+    (category, type_name): &(String, String),
+    attribute: &Attribute,
+) -> Result<()> {
     let Column { wire, base_type, .. } = &attribute.column;
     let fits = match (category.as_str(), attribute.category.as_str()) {
         _ if type_name == base_type => true,

@@ -57,7 +57,11 @@ pub(super) struct Statements<'a> {
 impl<'a> Statements<'a> {
     pub fn new(table: &TableName, mode: &'a Mode, shape: &Shape) -> Self {
         let tag = Column { name: BATCH_COLUMN.into(), wire: Wire::Int8, base_type: "bigint".into() };
-        Self { table: table.sql(), mode, columns: shape.columns.iter().cloned().chain(shape.tagged.then_some(tag)).collect() }
+        Self {
+            table: table.sql(),
+            mode,
+            columns: shape.columns.iter().cloned().chain(shape.tagged.then_some(tag)).collect(),
+        }
     }
 
     pub fn arrays(&self, rows: &[Row<'_>]) -> Vec<Array> {
@@ -88,7 +92,9 @@ impl<'a> Statements<'a> {
         let (table, names, input, key) = (&self.table, self.quoted_names(), self.input(), self.mode.key());
         let assignments = |new: &str| {
             join(self.columns.iter().filter(|column| !key.contains(&column.name)), |column| match quote(&column.name) {
-                name if self.mode.added().contains(&column.name) => format!("{name} = coalesce(t.{name} + {new}.{name}, t.{name}, {new}.{name})"),
+                name if self.mode.added().contains(&column.name) => {
+                    format!("{name} = coalesce(t.{name} + {new}.{name}, t.{name}, {new}.{name})")
+                }
                 name => format!("{name} = {new}.{name}"),
             })
         };
@@ -107,7 +113,12 @@ impl<'a> Statements<'a> {
     }
 
     pub fn delete(&self, with_nulls: bool) -> String {
-        format!("DELETE FROM {} AS t USING ({}) AS k WHERE {}", self.table, self.input(), keys_match(self.mode.key(), with_nulls))
+        format!(
+            "DELETE FROM {} AS t USING ({}) AS k WHERE {}",
+            self.table,
+            self.input(),
+            keys_match(self.mode.key(), with_nulls)
+        )
     }
 
     /// Yields one row of three JSON arrays: the stored rows with the input's keys, the keys that
@@ -138,7 +149,9 @@ impl<'a> Statements<'a> {
         let values = join(numbered(), |(column, n)| {
             let value = match self.mode {
                 Mode::Increment { .. } if added.contains(&column.name) => format!("sum(c{n}::{})", column.base_type),
-                Mode::Increment { .. } if !key.contains(&column.name) => format!("(array_agg(c{n} ORDER BY place DESC))[1]"),
+                Mode::Increment { .. } if !key.contains(&column.name) => {
+                    format!("(array_agg(c{n} ORDER BY place DESC))[1]")
+                }
                 _ => format!("c{n}"),
             };
             format!("{value}::{} AS {}", column.base_type, quote(&column.name))

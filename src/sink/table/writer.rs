@@ -32,7 +32,8 @@ fn is_fault_of_a_row(error: &sqlx::Error) -> bool {
     // A malformed COPY or binary value means that a column's type has changed under the job.
     const CHANGED_TYPE: [&str; 2] = ["22P03", "22P04"];
     sqlstate(error).is_some_and(|code| {
-        !CHANGED_TYPE.contains(&code) && (code.starts_with("22") || code.starts_with("23") || code == "54000" || code == "21000")
+        !CHANGED_TYPE.contains(&code)
+            && (code.starts_with("22") || code.starts_with("23") || code == "54000" || code == "21000")
     })
 }
 
@@ -72,7 +73,13 @@ struct Group<'r> {
 
 impl TableWriter {
     /// `pieces` are in the order in which they were made.
-    pub async fn write(&self, connection: &mut PgConnection, batch: i64, pieces: &mut [Rows], attempt: &mut Attempt) -> Result<(), WriteError> {
+    pub async fn write(
+        &self,
+        connection: &mut PgConnection,
+        batch: i64,
+        pieces: &mut [Rows],
+        attempt: &mut Attempt,
+    ) -> Result<(), WriteError> {
         pieces.iter_mut().for_each(|piece| piece.tag(batch));
         for pieces in pieces.chunk_by(|one, other| is_same_shape(&one.shape, &other.shape)) {
             let shape = &pieces[0].shape;
@@ -108,7 +115,8 @@ impl TableWriter {
         }
         keyed.sort_by_key(|(key, ..)| &keys[key.clone()]);
         let keeps_all = self.sink.spec.distinct_keys || matches!(self.sink.spec.mode, Mode::Increment { .. });
-        let mut groups = [(true, false), (true, true), (false, false), (false, true)].map(|(deletes, null_keys)| Group { rows: Vec::new(), deletes, null_keys });
+        let mut groups = [(true, false), (true, true), (false, false), (false, true)]
+            .map(|(deletes, null_keys)| Group { rows: Vec::new(), deletes, null_keys });
         for same in keyed.chunk_by(|(one, ..), (other, ..)| !keeps_all && keys[one.clone()] == keys[other.clone()]) {
             let (_, null_key, last) = &same[same.len() - 1];
             groups[usize::from(!last.deletes) * 2 + usize::from(*null_key)].rows.push(*last);
@@ -116,10 +124,19 @@ impl TableWriter {
         groups.into()
     }
 
-    async fn write_group(&self, connection: &mut PgConnection, batch: i64, statements: &Statements<'_>, group: &Group<'_>, attempt: &mut Attempt) -> Result<(), WriteError> {
+    async fn write_group(
+        &self,
+        connection: &mut PgConnection,
+        batch: i64,
+        statements: &Statements<'_>,
+        group: &Group<'_>,
+        attempt: &mut Attempt,
+    ) -> Result<(), WriteError> {
         let table = &self.sink.spec.name;
         if group.null_keys && !group.deletes && !self.sink.binding().null_keys {
-            let reason = format!("table {table} cannot hold a key with a NULL; filter such rows out, or give it a UNIQUE NULLS NOT DISTINCT key");
+            let reason = format!(
+                "table {table} cannot hold a key with a NULL; filter such rows out, or give it a UNIQUE NULLS NOT DISTINCT key"
+            );
             attempt.faults.extend(group.rows.iter().map(|row| Fault { origin: row.origin, reason: reason.clone() }));
             return Ok(());
         }
@@ -144,7 +161,10 @@ impl TableWriter {
                 Err(error) if is_fault_of_a_row(&error) => {
                     run(connection, "ROLLBACK TO rows; RELEASE rows").await?;
                     match rows.split_at(rows.len() / 2) {
-                        ([], [row]) => attempt.faults.push(Fault { origin: row.origin, reason: format!("table {table} refuses a row: {}", classify(&error)) }),
+                        ([], [row]) => attempt.faults.push(Fault {
+                            origin: row.origin,
+                            reason: format!("table {table} refuses a row: {}", classify(&error)),
+                        }),
                         (first, second) => waiting.extend([second, first]),
                     }
                 }
@@ -154,25 +174,42 @@ impl TableWriter {
         Ok(())
     }
 
-    async fn apply(&self, connection: &mut PgConnection, batch: i64, statements: &Statements<'_>, group: &Group<'_>, rows: &[Row<'_>]) -> sqlx::Result<()> {
+    async fn apply(
+        &self,
+        connection: &mut PgConnection,
+        batch: i64,
+        statements: &Statements<'_>,
+        group: &Group<'_>,
+        rows: &[Row<'_>],
+    ) -> sqlx::Result<()> {
         let arrays = statements.arrays(rows);
         let mode = &self.sink.spec.mode;
         if let Some(job) = self.before_images_of.as_ref().filter(|_| *mode != Mode::Append) {
             let statement = before_images_statement(&statements.before_images(group.null_keys), arrays.len());
             let query = with_arrays(statement, &arrays).bind(job).bind(batch).bind(self.target.sql());
-            query.bind(mode.key()).bind(statements.names()).bind(mode.added()).bind(group.null_keys).execute(&mut *connection).await?;
+            query
+                .bind(mode.key())
+                .bind(statements.names())
+                .bind(mode.added())
+                .bind(group.null_keys)
+                .execute(&mut *connection)
+                .await?;
         }
         let statement = if group.deletes { statements.delete(group.null_keys) } else { statements.write() };
         with_arrays(statement, &arrays).execute(connection).await.map(drop)
     }
 }
 
-fn with_arrays(statement: String, arrays: &[Array]) -> sqlx::query::Query<'_, sqlx::Postgres, sqlx::postgres::PgArguments> {
+fn with_arrays(
+    statement: String,
+    arrays: &[Array],
+) -> sqlx::query::Query<'_, sqlx::Postgres, sqlx::postgres::PgArguments> {
     arrays.iter().fold(sqlx::query(AssertSqlSafe(statement)), |query, array| query.bind(array))
 }
 
 fn is_same_shape(one: &Arc<Shape>, other: &Arc<Shape>) -> bool {
-    Arc::ptr_eq(one, other) || one.columns.iter().map(|column| &column.name).eq(other.columns.iter().map(|column| &column.name))
+    Arc::ptr_eq(one, other)
+        || one.columns.iter().map(|column| &column.name).eq(other.columns.iter().map(|column| &column.name))
 }
 
 async fn copy(connection: &mut PgConnection, statements: &Statements<'_>, pieces: &[Rows]) -> sqlx::Result<()> {

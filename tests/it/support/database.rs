@@ -126,10 +126,7 @@ impl Database {
     #[track_caller]
     pub fn assert_same_rows(&self, actual: &str, expected: &str) {
         let difference = self.difference(actual, expected);
-        assert!(
-            difference.is_empty(),
-            "{actual}\ndiffers from\n{expected}\n{difference:#?}"
-        );
+        assert!(difference.is_empty(), "{actual}\ndiffers from\n{expected}\n{difference:#?}");
     }
 
     /// Feeds `data` to a `COPY ... FROM STDIN` statement.
@@ -154,9 +151,7 @@ impl Database {
 
     /// How many of this database's sessions are waiting for a lock.
     pub fn blocked_sessions(&self) -> i64 {
-        self.count(
-            "pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'",
-        )
+        self.count("pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'")
     }
 
     fn try_cells(&self, sql: &str) -> sqlx::Result<Cells> {
@@ -172,13 +167,9 @@ impl Database {
                 Some(connection) => connection,
                 None => slot.insert(PgConnection::connect(&self.url).await?),
             };
-            sqlx::raw_sql(AssertSqlSafe(sql))
-                .fetch_all(connection)
-                .await
+            sqlx::raw_sql(AssertSqlSafe(sql)).fetch_all(connection).await
         })?;
-        rows.iter()
-            .map(|row| (0..row.len()).map(|i| row.try_get_unchecked(i)).collect())
-            .collect()
+        rows.iter().map(|row| (0..row.len()).map(|i| row.try_get_unchecked(i)).collect()).collect()
     }
 }
 
@@ -219,8 +210,5 @@ pub fn through_port(url: &str, port: u16) -> String {
 
 fn joined(cells: Cells) -> Vec<String> {
     let text = |cell: Option<String>| cell.unwrap_or_else(|| "NULL".to_owned());
-    cells
-        .into_iter()
-        .map(|row| row.into_iter().map(text).collect::<Vec<_>>().join("|"))
-        .collect()
+    cells.into_iter().map(|row| row.into_iter().map(text).collect::<Vec<_>>().join("|")).collect()
 }

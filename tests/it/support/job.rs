@@ -8,10 +8,7 @@ use tempfile::TempDir;
 use super::{Database, Finished, Launch, Process, brokers, unique};
 
 /// Kafka properties that let a killed job's successor take over in seconds.
-pub const QUICK_SESSION: [(&str, &str); 2] = [
-    ("session.timeout.ms", "1500"),
-    ("heartbeat.interval.ms", "200"),
-];
+pub const QUICK_SESSION: [(&str, &str); 2] = [("session.timeout.ms", "1500"), ("heartbeat.interval.ms", "200")];
 
 /// The `onceflow` binary, with no arguments yet and no services in its environment.
 pub fn onceflow() -> Command {
@@ -32,29 +29,20 @@ pub fn example(name: &str) -> Command {
 /// The library job `name` of tests/jobs, on the shared broker and `database`, with no arguments yet.
 pub fn test_job(name: &str, database: &Database) -> Command {
     let mut command = example("test-jobs");
-    command
-        .env("TEST_JOB", name)
-        .env("KAFKA_BROKERS", brokers())
-        .env("DATABASE_URL", database.url());
+    command.env("TEST_JOB", name).env("KAFKA_BROKERS", brokers()).env("DATABASE_URL", database.url());
     command
 }
 
 fn command(program: &Path) -> Command {
     let mut command = Command::new(program);
-    command
-        .env_remove("KAFKA_BROKERS")
-        .env_remove("DATABASE_URL")
-        .env("NO_COLOR", "1");
+    command.env_remove("KAFKA_BROKERS").env_remove("DATABASE_URL").env("NO_COLOR", "1");
     command
 }
 
 /// Where cargo put this profile's binaries.
 pub fn build_folder() -> PathBuf {
     let this = std::env::current_exe().expect("the path of this program");
-    this.ancestors()
-        .nth(2)
-        .expect("cargo's folder layout")
-        .to_owned()
+    this.ancestors().nth(2).expect("cargo's folder layout").to_owned()
 }
 
 /// A job file in a temporary folder.
@@ -90,12 +78,7 @@ impl JobFile {
     /// A file that holds `text` and nothing else.
     pub fn exact(text: &str) -> Self {
         let folder = TempDir::new().expect("a temporary folder");
-        let job = Self {
-            name: unique("job"),
-            folder,
-            database_url: None,
-            brokers: None,
-        };
+        let job = Self { name: unique("job"), folder, database_url: None, brokers: None };
         job.add_file("job.toml", text);
         job
     }
@@ -143,14 +126,8 @@ impl JobFile {
     /// `onceflow VERB JOB`, run in the job's folder. `verb` may be two words: `"offsets reset"`.
     pub fn command(&self, verb: &str) -> Command {
         let mut command = onceflow();
-        command
-            .args(verb.split(' '))
-            .arg(self.path())
-            .current_dir(self.folder());
-        let brokers = self
-            .brokers
-            .clone()
-            .or_else(|| std::env::var("KAFKA_BROKERS").ok());
+        command.args(verb.split(' ')).arg(self.path()).current_dir(self.folder());
+        let brokers = self.brokers.clone().or_else(|| std::env::var("KAFKA_BROKERS").ok());
         command.envs(brokers.map(|brokers| ("KAFKA_BROKERS", brokers)));
         command.envs(self.database_url.as_ref().map(|url| ("DATABASE_URL", url)));
         command

@@ -33,11 +33,7 @@ impl Launch for Command {
             .stderr(stderr.reopen().expect("the file opens"))
             .spawn()
             .unwrap_or_else(|error| panic!("starting {:?}: {error}", self.get_program()));
-        Process {
-            child,
-            stdout,
-            stderr,
-        }
+        Process { child, stdout, stderr }
     }
 }
 
@@ -84,19 +80,10 @@ impl Process {
     #[track_caller]
     pub fn signal(&mut self, signal: Signal) {
         // Until the child is reaped, its id cannot become another program's.
-        assert!(
-            self.is_running(),
-            "the process ended before it was sent {signal:?}"
-        );
+        assert!(self.is_running(), "the process ended before it was sent {signal:?}");
         let name = format!("{signal:?}").to_uppercase();
         let kill = format!("kill -s {name} {}", self.id());
-        assert!(
-            Command::new("sh")
-                .args(["-c", &kill])
-                .status()
-                .expect("sh runs")
-                .success()
-        );
+        assert!(Command::new("sh").args(["-c", &kill]).status().expect("sh runs").success());
     }
 
     /// Sends SIGKILL, and waits until it has gone. It must not have ended by itself.
@@ -120,11 +107,7 @@ impl Process {
         let Some(status) = poll(PATIENCE * 3, || self.status()) else {
             panic!("the process did not end");
         };
-        Finished {
-            code: status.code(),
-            stdout: self.stdout(),
-            stderr: self.stderr(),
-        }
+        Finished { code: status.code(), stdout: self.stdout(), stderr: self.stderr() }
     }
 
     /// Like [`eventually`], but fails at once if the process ends first.
@@ -133,10 +116,7 @@ impl Process {
         eventually(what, || {
             let status = self.status();
             let holds = condition();
-            assert!(
-                holds || status.is_none(),
-                "the process ended ({status:?}) before {what}"
-            );
+            assert!(holds || status.is_none(), "the process ended ({status:?}) before {what}");
             holds
         });
     }
@@ -145,9 +125,7 @@ impl Process {
     #[track_caller]
     pub fn wait_for_log(&mut self, needle: &str) {
         let log = self.stderr.path().to_owned();
-        self.wait_until(&format!("it logs {needle:?}"), || {
-            text(&log).contains(needle)
-        });
+        self.wait_until(&format!("it logs {needle:?}"), || text(&log).contains(needle));
     }
 
     /// A figure in kB from the kernel's status of it, such as `VmRSS` or the peak, `VmHWM`.
@@ -183,23 +161,13 @@ pub struct Finished {
 impl Finished {
     #[track_caller]
     pub fn expect_code(self, code: i32) -> Self {
-        assert_eq!(
-            self.code,
-            Some(code),
-            "exit code, after:\n{}{}",
-            self.stdout,
-            self.stderr
-        );
+        assert_eq!(self.code, Some(code), "exit code, after:\n{}{}", self.stdout, self.stderr);
         self
     }
 
     #[track_caller]
     pub fn expect_stderr(self, needle: &str) -> Self {
-        assert!(
-            self.stderr.contains(needle),
-            "{needle:?} is not in:\n{}",
-            self.stderr
-        );
+        assert!(self.stderr.contains(needle), "{needle:?} is not in:\n{}", self.stderr);
         self
     }
 

@@ -26,10 +26,7 @@ pub struct Record {
 
 impl Record {
     pub fn new(value: impl Into<Vec<u8>>) -> Self {
-        Self {
-            value: Some(value.into()),
-            ..Self::default()
-        }
+        Self { value: Some(value.into()), ..Self::default() }
     }
 
     pub fn json(value: &impl serde::Serialize) -> Self {
@@ -122,9 +119,7 @@ impl Producer {
     pub(super) fn new(config: &ClientConfig, topic: &str, partitions: i32) -> Self {
         let failure = Failure::default();
         Self {
-            client: config
-                .create_with_context(failure.clone())
-                .expect("a producer"),
+            client: config.create_with_context(failure.clone()).expect("a producer"),
             failure,
             topic: topic.to_owned(),
             partitions,
@@ -133,12 +128,8 @@ impl Producer {
     }
 
     pub(super) fn begin(self) -> Self {
-        self.client
-            .init_transactions(PATIENCE)
-            .expect("transactions start");
-        self.client
-            .begin_transaction()
-            .expect("a transaction begins");
+        self.client.init_transactions(PATIENCE).expect("transactions start");
+        self.client.begin_transaction().expect("a transaction begins");
         self
     }
 
@@ -164,18 +155,11 @@ impl Producer {
         }
         for (key, value) in &record.headers {
             let headers = message.headers.take().unwrap_or_default();
-            message.headers = Some(headers.insert(Header {
-                key,
-                value: value.as_ref(),
-            }));
+            message.headers = Some(headers.insert(Header { key, value: value.as_ref() }));
         }
         // A full queue drains within the delivery timeout, one way or the other.
         while let Err((error, unsent)) = self.client.send(message) {
-            assert_eq!(
-                error.rdkafka_error_code(),
-                Some(RDKafkaErrorCode::QueueFull),
-                "{error}"
-            );
+            assert_eq!(error.rdkafka_error_code(), Some(RDKafkaErrorCode::QueueFull), "{error}");
             self.client.poll(Duration::from_millis(5));
             message = unsent;
         }
@@ -196,16 +180,12 @@ impl Producer {
     /// Commits the transaction. Its markers reach the partitions a moment later.
     pub fn commit(&mut self) {
         self.flush();
-        self.client
-            .commit_transaction(PATIENCE)
-            .expect("the transaction commits");
+        self.client.commit_transaction(PATIENCE).expect("the transaction commits");
     }
 
     /// Aborts the transaction. Its markers reach the partitions a moment later.
     pub fn abort(&mut self) {
         self.flush();
-        self.client
-            .abort_transaction(PATIENCE)
-            .expect("the transaction aborts");
+        self.client.abort_transaction(PATIENCE).expect("the transaction aborts");
     }
 }

@@ -68,11 +68,7 @@ impl Proxy {
         }));
         let shared = Arc::clone(&state);
         thread::spawn(move || accept(&listener, &shared));
-        Self {
-            url: through_port(database_url, port),
-            port,
-            state,
-        }
+        Self { url: through_port(database_url, port), port, state }
     }
 
     pub fn url(&self) -> &str {
@@ -96,11 +92,7 @@ impl Proxy {
 
     /// Closes every connection, black-holed ones too.
     pub fn cut_all(&self) {
-        self.state
-            .lock()
-            .links
-            .drain(..)
-            .for_each(|link| link.close());
+        self.state.lock().links.drain(..).for_each(|link| link.close());
     }
 
     /// Closes every connection, and each new one until [`restore`](Self::restore).
@@ -114,10 +106,7 @@ impl Proxy {
     pub fn black_hole(&self) {
         let mut state = self.state.lock();
         state.mode = Mode::BlackHole;
-        state
-            .links
-            .iter()
-            .for_each(|link| link.swallowed.store(true, SeqCst));
+        state.links.iter().for_each(|link| link.swallowed.store(true, SeqCst));
     }
 
     /// Forwards new connections again.
@@ -142,11 +131,7 @@ impl Drop for Proxy {
 
 fn address(database_url: &str) -> String {
     let url = Url::parse(database_url).expect("a database URL");
-    format!(
-        "{}:{}",
-        url.host_str().expect("a TCP host"),
-        url.port().unwrap_or(5432)
-    )
+    format!("{}:{}", url.host_str().expect("a TCP host"), url.port().unwrap_or(5432))
 }
 
 fn accept(listener: &TcpListener, shared: &Arc<Mutex<State>>) {
@@ -162,11 +147,7 @@ fn accept(listener: &TcpListener, shared: &Arc<Mutex<State>>) {
         };
         let _ = (client.set_nodelay(true), server.set_nodelay(true));
         let swallowed = AtomicBool::new(state.mode == Mode::BlackHole);
-        let link = Arc::new(Link {
-            client,
-            server,
-            swallowed,
-        });
+        let link = Arc::new(Link { client, server, swallowed });
         state.links.push(Arc::clone(&link));
         let shared = Arc::clone(shared);
         thread::spawn(move || {
@@ -175,10 +156,7 @@ fn accept(listener: &TcpListener, shared: &Arc<Mutex<State>>) {
                 forward_requests(&link, &shared);
             });
             if !link.swallowed.load(SeqCst) {
-                shared
-                    .lock()
-                    .links
-                    .retain(|other| !Arc::ptr_eq(other, &link));
+                shared.lock().links.retain(|other| !Arc::ptr_eq(other, &link));
             }
         });
     }
@@ -225,7 +203,5 @@ fn forward_replies(link: &Link) {
 
 /// Whether a statement in `request` ends in COMMIT. A column named `commit_token` does not count.
 fn has_commit(request: &[u8]) -> bool {
-    request
-        .windows(7)
-        .any(|w| w[..6].eq_ignore_ascii_case(b"COMMIT") && matches!(w[6], 0 | b';'))
+    request.windows(7).any(|w| w[..6].eq_ignore_ascii_case(b"COMMIT") && matches!(w[6], 0 | b';'))
 }

@@ -17,10 +17,7 @@ struct Service {
 impl Service {
     fn create(name: &'static str, verb: &str, argument: impl AsRef<std::ffi::OsStr>) -> Self {
         let made = script(name).arg(verb).arg(argument).succeed();
-        Self {
-            script: name,
-            folder: made.stdout.trim().into(),
-        }
+        Self { script: name, folder: made.stdout.trim().into() }
     }
 
     fn command(&self, verb: &str) -> Command {
@@ -31,12 +28,8 @@ impl Service {
 
     fn setting(&self, name: &str) -> String {
         let settings = std::fs::read_to_string(self.folder.join("env")).expect("its settings");
-        let value = settings
-            .lines()
-            .find_map(|line| line.strip_prefix(name)?.strip_prefix('='));
-        value
-            .unwrap_or_else(|| panic!("this service has no {name}"))
-            .to_owned()
+        let value = settings.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix('='));
+        value.unwrap_or_else(|| panic!("this service has no {name}")).to_owned()
     }
 
     fn file(&self, name: &str) -> String {
@@ -51,11 +44,7 @@ impl Drop for Service {
 }
 
 fn script(name: &str) -> Command {
-    let mut command = Command::new(
-        Path::new(env!("CARGO_MANIFEST_DIR"))
-            .join("scripts")
-            .join(name),
-    );
+    let mut command = Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join("scripts").join(name));
     command.env("SERVICE_OWNER", std::process::id().to_string());
     command
 }
@@ -111,10 +100,7 @@ impl Kafka {
 
     /// The SASL user's name and password.
     pub fn sasl_login(&self) -> (String, String) {
-        (
-            self.0.setting("SASL_USERNAME"),
-            self.0.setting("SASL_PASSWORD"),
-        )
+        (self.0.setting("SASL_USERNAME"), self.0.setting("SASL_PASSWORD"))
     }
 
     /// The path of `ca.pem`, `client.pem` or `client.key`.
@@ -209,17 +195,11 @@ impl PgBouncer {
     pub fn can_track_prepared_statements() -> bool {
         let banner = Self::program().arg("--version").succeed().stdout;
         let version = banner.split_whitespace().nth(1).expect("a version");
-        version
-            .split('.')
-            .map_while(|part| part.parse::<u32>().ok())
-            .ge([1, 21])
+        version.split('.').map_while(|part| part.parse::<u32>().ok()).ge([1, 21])
     }
 
     pub fn new(database: &Database, track_prepared_statements: bool) -> Self {
-        let tracking = match (
-            Self::can_track_prepared_statements(),
-            track_prepared_statements,
-        ) {
+        let tracking = match (Self::can_track_prepared_statements(), track_prepared_statements) {
             (true, true) => "max_prepared_statements = 200",
             (true, false) => "max_prepared_statements = 0",
             (false, true) => panic!("tracking prepared statements needs PgBouncer 1.21"),
@@ -227,15 +207,8 @@ impl PgBouncer {
         };
         let server = Url::parse(database.url()).expect("a database URL");
         let (folder, port) = (TempDir::new().expect("a temporary folder"), free_port());
-        let (users, settings) = (
-            folder.path().join("users"),
-            folder.path().join("pgbouncer.ini"),
-        );
-        let login = format!(
-            "{:?} {:?}\n",
-            server.username(),
-            server.password().unwrap_or("")
-        );
+        let (users, settings) = (folder.path().join("users"), folder.path().join("pgbouncer.ini"));
+        let login = format!("{:?} {:?}\n", server.username(), server.password().unwrap_or(""));
         let text = format!(
             "[databases]\n* = host={} port={}\n[pgbouncer]\n\
              listen_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n\
@@ -251,19 +224,12 @@ impl PgBouncer {
         let mut command = Self::program();
         // It refuses to stay root.
         if Command::new("id").arg("-u").succeed().stdout.trim() == "0" {
-            Command::new("chown")
-                .args(["-R", "nobody"])
-                .arg(folder.path())
-                .succeed();
+            Command::new("chown").args(["-R", "nobody"]).arg(folder.path()).succeed();
             command.args(["--user", "nobody"]);
         }
         let mut process = command.arg(&settings).start();
         process.wait_for_log("process up");
-        Self {
-            url: through_port(database.url(), port),
-            process,
-            folder,
-        }
+        Self { url: through_port(database.url(), port), process, folder }
     }
 
     pub fn url(&self) -> &str {
@@ -272,10 +238,7 @@ impl PgBouncer {
 
     fn program() -> Command {
         let mut command = Command::new("pgbouncer");
-        command.env(
-            "PATH",
-            std::env::var("PATH").unwrap_or_default() + ":/usr/sbin",
-        );
+        command.env("PATH", std::env::var("PATH").unwrap_or_default() + ":/usr/sbin");
         command
     }
 }
@@ -290,14 +253,7 @@ impl Redis {
     pub fn new() -> Self {
         let port = free_port();
         let mut process = Command::new("redis-server")
-            .args([
-                "--bind",
-                "127.0.0.1",
-                "--port",
-                &port.to_string(),
-                "--save",
-                "",
-            ])
+            .args(["--bind", "127.0.0.1", "--port", &port.to_string(), "--save", ""])
             .args(["--logfile", "/dev/stderr"])
             .start();
         process.wait_for_log("Ready to accept connections");
@@ -316,9 +272,7 @@ impl Redis {
     /// Runs a command with `redis-cli`, and returns the lines of its reply.
     pub fn call(&self, command: &[&str]) -> Vec<String> {
         let mut client = Command::new("redis-cli");
-        client
-            .args(["-h", "127.0.0.1", "-p", &self.port.to_string(), "--raw"])
-            .args(command);
+        client.args(["-h", "127.0.0.1", "-p", &self.port.to_string(), "--raw"]).args(command);
         client.succeed().stdout.lines().map(str::to_owned).collect()
     }
 }

@@ -4,8 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use rdkafka::admin::{
-    AdminClient, AdminOptions, AlterConfig, NewPartitions, NewTopic, ResourceSpecifier,
-    TopicReplication,
+    AdminClient, AdminOptions, AlterConfig, NewPartitions, NewTopic, ResourceSpecifier, TopicReplication,
 };
 use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, CommitMode, Consumer};
@@ -91,36 +90,22 @@ impl Topic {
 
     /// The broker that leads each partition.
     pub fn leaders(&self) -> Vec<i32> {
-        let metadata = eventually_some("the broker answers", || {
-            self.admin
-                .inner()
-                .fetch_metadata(Some(&self.name), ATTEMPT)
-                .ok()
-        });
-        metadata.topics()[0]
-            .partitions()
-            .iter()
-            .map(|p| p.leader())
-            .collect()
+        let metadata =
+            eventually_some("the broker answers", || self.admin.inner().fetch_metadata(Some(&self.name), ATTEMPT).ok());
+        metadata.topics()[0].partitions().iter().map(|p| p.leader()).collect()
     }
 
     /// Adds partitions, up to `total`.
     pub fn grow(&self, total: i32) {
         let request = NewPartitions::new(&self.name, total as usize);
         let replies = block_on(self.admin.create_partitions([&request], &options()));
-        replies
-            .expect("a reply")
-            .remove(0)
-            .expect("the topic grows");
+        replies.expect("a reply").remove(0).expect("the topic grows");
         self.await_partitions(total);
     }
 
     pub fn delete(&self) {
         let replies = block_on(self.admin.delete_topics(&[&self.name], &options()));
-        replies
-            .expect("a reply")
-            .remove(0)
-            .expect("the topic is deleted");
+        replies.expect("a reply").remove(0).expect("the topic is deleted");
         eventually("the topic is gone", || self.partitions() == 0);
     }
 
@@ -149,9 +134,7 @@ impl Topic {
     pub fn delete_records(&self, partition: i32, offset: i64) {
         let request = self.list([(partition, Offset::Offset(offset))]);
         let reply = block_on(self.admin.delete_records(&request, &options())).expect("a reply");
-        reply.elements()[0]
-            .error()
-            .expect("the records are deleted");
+        reply.elements()[0].error().expect("the records are deleted");
     }
 
     /// Replaces the topic's settings. Those left out return to their defaults.
@@ -159,10 +142,7 @@ impl Topic {
         let mut request = AlterConfig::new(ResourceSpecifier::Topic(&self.name));
         request.entries.extend(config.iter().copied());
         let replies = block_on(self.admin.alter_configs([&request], &options()));
-        replies
-            .expect("a reply")
-            .remove(0)
-            .expect("the settings are accepted");
+        replies.expect("a reply").remove(0).expect("the settings are accepted");
     }
 
     /// Produces `records` in order, and returns once the broker has them.
@@ -187,11 +167,7 @@ impl Topic {
     /// Opens a transaction: `topic.begin().send(records).commit()`, or `.abort()`.
     pub fn begin(&self) -> Producer {
         let id = unique("transaction");
-        self.producer(&[
-            ("transactional.id", &id),
-            ("transaction.timeout.ms", "300000"),
-        ])
-        .begin()
+        self.producer(&[("transactional.id", &id), ("transaction.timeout.ms", "300000")]).begin()
     }
 
     /// Every committed record, by partition and offset.
@@ -204,10 +180,7 @@ impl Topic {
 
     /// The text of every committed record, by partition and offset.
     pub fn values(&self) -> Vec<String> {
-        self.read()
-            .iter()
-            .map(|record| record.text().to_owned())
-            .collect()
+        self.read().iter().map(|record| record.text().to_owned()).collect()
     }
 
     /// Visits every committed record, without keeping them.
@@ -218,10 +191,7 @@ impl Topic {
         consumer.assign(&starts).expect("partitions are assigned");
         let mut progress = Instant::now();
         while !unfinished.is_empty() {
-            assert!(
-                progress.elapsed() < PATIENCE,
-                "{self} cannot be read to its end"
-            );
+            assert!(progress.elapsed() < PATIENCE, "{self} cannot be read to its end");
             match consumer.poll(Duration::from_millis(100)) {
                 Some(Ok(message)) => {
                     progress = Instant::now();
@@ -232,9 +202,7 @@ impl Topic {
                         timestamp: message.timestamp().to_millis(),
                         key: message.key().map(Vec::from),
                         value: message.payload().map(Vec::from),
-                        headers: headers
-                            .map(|h| (h.key.into(), h.value.map(Vec::from)))
-                            .collect(),
+                        headers: headers.map(|h| (h.key.into(), h.value.map(Vec::from))).collect(),
                     });
                 }
                 Some(Err(KafkaError::PartitionEOF(partition))) => {
@@ -264,26 +232,18 @@ impl Topic {
             consumer.committed_offsets(all.clone(), ATTEMPT).ok()
         });
         let elements = committed.elements();
-        let offsets = elements
-            .iter()
-            .filter_map(|element| match element.offset() {
-                Offset::Offset(offset) => Some((element.partition(), offset)),
-                _ => None,
-            });
+        let offsets = elements.iter().filter_map(|element| match element.offset() {
+            Offset::Offset(offset) => Some((element.partition(), offset)),
+            _ => None,
+        });
         offsets.collect()
     }
 
     /// Commits `(partition, offset)` pairs for `group`, which must have no members.
     pub fn set_group_offsets(&self, group: &str, offsets: &[(i32, i64)]) {
-        let offsets = self.list(
-            offsets
-                .iter()
-                .map(|&(p, offset)| (p, Offset::Offset(offset))),
-        );
+        let offsets = self.list(offsets.iter().map(|&(p, offset)| (p, Offset::Offset(offset))));
         let consumer = self.consumer(group);
-        eventually("the group takes the offsets", || {
-            consumer.commit(&offsets, CommitMode::Sync).is_ok()
-        });
+        eventually("the group takes the offsets", || consumer.commit(&offsets, CommitMode::Sync).is_ok());
     }
 
     fn await_partitions(&self, partitions: i32) {
@@ -307,8 +267,7 @@ impl Topic {
     fn list(&self, offsets: impl IntoIterator<Item = (i32, Offset)>) -> TopicPartitionList {
         let mut list = TopicPartitionList::new();
         for (partition, offset) in offsets {
-            list.add_partition_offset(&self.name, partition, offset)
-                .expect("a valid offset");
+            list.add_partition_offset(&self.name, partition, offset).expect("a valid offset");
         }
         list
     }
@@ -339,7 +298,5 @@ fn client_config(brokers: &str) -> ClientConfig {
 }
 
 fn options() -> AdminOptions {
-    AdminOptions::new()
-        .request_timeout(Some(PATIENCE))
-        .operation_timeout(Some(PATIENCE / 2))
+    AdminOptions::new().request_timeout(Some(PATIENCE)).operation_timeout(Some(PATIENCE / 2))
 }
