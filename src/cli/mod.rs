@@ -3,6 +3,7 @@
 #[cfg(feature = "sql")]
 mod binary;
 mod logs;
+mod output;
 mod run;
 mod validate;
 
