@@ -11,6 +11,9 @@ use crate::record::PartitionId;
 use crate::sink::SinkKind;
 use crate::{Error, Offsets, Result, Timestamp};
 
+/// Each partition found so far, with its source and its topic's identity.
+type Discovered = BTreeMap<PartitionId, (usize, Option<String>)>;
+
 pub(crate) struct Parts {
     pub plan: Arc<Plan>,
     pub layout: Layout,
@@ -21,7 +24,7 @@ pub(crate) struct Parts {
     pub database: Option<Database>,
     pub clock: Box<dyn Fn() -> Timestamp + Send + Sync>,
     pub shared: Arc<Shared>,
-    pub(super) discovered: Mutex<Option<BTreeMap<PartitionId, (usize, Option<String>)>>>,
+    pub(super) discovered: Mutex<Option<Discovered>>,
 }
 
 impl Parts {

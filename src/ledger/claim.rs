@@ -14,6 +14,7 @@ use crate::state::Blob;
 use crate::{Error, Result, Timestamp};
 
 type LaneRow = (i32, String, String, Option<i64>, Option<i64>);
+type OffsetRow = (String, i32, i32, Option<String>, Json<Progress>);
 
 /// Locking a lane's row waits out any commit that has passed the fence, so the token found is that
 /// of the lane's last commit. Replacing it stops every commit that has not.
@@ -109,7 +110,7 @@ async fn evict(connection: &mut PgConnection, job: &str, lanes: &[i32]) -> Resul
 }
 
 pub(crate) async fn partitions(connection: &mut PgConnection, job: &str) -> Result<Vec<StoredPartition>> {
-    let rows: Vec<(String, i32, i32, Option<String>, Json<Progress>)> = sqlx::query_as(
+    let rows: Vec<OffsetRow> = sqlx::query_as(
         "SELECT topic, partition, stage, identity, progress FROM onceflow.offsets WHERE job = $1 ORDER BY 1, 2",
     )
     .bind(job)

@@ -108,12 +108,11 @@ fn run_batches(engine: &mut Engine, services: &Services, helpers: &Helpers, unti
 fn wind_down(engine: &mut Engine, services: &Services, helpers: &Helpers) -> Result<()> {
     let shared = &services.parts.shared;
     // Every input is closed, so this must not stop at the first.
-    let draining = services.parts.logs.iter().filter(|log| log.close()).count() > 0;
+    let mut draining = services.parts.logs.iter().filter(|log| log.close()).count() > 0;
     let mut backoff = Backoff::default();
     while draining {
         match engine.drain() {
-            Ok(true) => {}
-            Ok(false) => break,
+            Ok(more) => draining = more,
             // These records are nowhere else, so keep trying until the deadline ends the wait.
             Err(error) if error.passes() => backoff.sleep(shared, error),
             Err(error) => return Err(error),
