@@ -18,6 +18,9 @@ struct JobFile {
 enum Command {
     #[command(flatten)]
     Job(JobCommand<JobFile>),
+    Preview(super::preview::Preview),
+    /// Print the JSON Schema of job files
+    Schema,
 }
 
 /// Kafka in, Postgres out, every record counted once.
@@ -39,6 +42,8 @@ pub fn main_for_job_files() -> ExitCode {
     let Onceflow { command, logs } = Onceflow::parse();
     logs.install();
     logs.exit(match command {
+        Command::Preview(preview) => preview.run(),
+        Command::Schema => super::print(config::json_schema()),
         Command::Job(command) => command
             .execute(|file, offline| if offline { config::load_offline(&file.job) } else { config::load(&file.job) }),
     })

@@ -4,6 +4,8 @@
 mod binary;
 mod logs;
 mod output;
+#[cfg(feature = "sql")]
+mod preview;
 mod run;
 mod validate;
 

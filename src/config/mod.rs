@@ -33,13 +33,16 @@ fn plan(path: &Path, online: bool) -> Result<Plan> {
         sql::describe_lookups(&mut job, &settings, &document)?;
     }
     let compiled = sql::compile(&job, Purpose::Run).map_err(|mistake| document.report(&mistake))?;
-    Ok(Plan { settings, graph: compiled.graph })
+    let plan = Plan { settings, graph: compiled.graph };
+    // The settings have passed, so what is left to refuse is a job that needs the ledger and has none.
+    plan.check().map_err(|error| document.report(&Mistake::new(&["offsets"], error)))?;
+    Ok(plan)
 }
 
 /// The JSON Schema of job files.
 pub(crate) fn json_schema() -> String {
     let generator = schemars::generate::SchemaSettings::draft07().into_generator();
-    format!("{:#}\n", generator.into_root_schema_for::<JobFile>().as_value())
+    format!("{:#}", generator.into_root_schema_for::<JobFile>().as_value())
 }
 
 fn settings(job: &JobFile, document: &Document) -> Result<Settings> {

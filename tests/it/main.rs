@@ -3,4 +3,6 @@
 //! They share one binary because each would otherwise link DataFusion again.
 
 mod harness;
+mod job_file;
+mod preview;
 mod support;
