@@ -2,12 +2,27 @@
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::process::ExitCode;
 use std::time::Duration;
 
 use crate::engine::Plan;
 use crate::settings::{Secret, Settings};
 use crate::stream::{Builder, Source, Topics};
-use crate::{Offsets, Result};
+use crate::{JobHandle, Offsets, Result};
+
+/// The whole of a job's `main`: it gives the program the commands of the `onceflow` binary, such as
+/// `run`, `validate` and `status`. Without a command the job runs until SIGTERM or Ctrl-C.
+///
+/// ```no_run
+/// fn main() -> std::process::ExitCode {
+///     let job = onceflow::Job::new("echo");
+///     job.kafka("lines").text().print();
+///     onceflow::main(job)
+/// }
+/// ```
+pub fn main(job: Job) -> ExitCode {
+    crate::cli::main_for_plan(job.into_plan())
+}
 
 /// A job being described: Spark's `StreamingContext`.
 ///
@@ -107,6 +122,22 @@ impl Job {
     /// Reads Kafka topics.
     pub fn kafka(&self, topics: impl Into<Topics>) -> Source {
         Source::kafka(&self.builder, topics.into())
+    }
+
+    /// Starts the job on threads of its own, so it may be called inside a tokio runtime too. Only a
+    /// mistake in the job is reported here; a service's failure comes from the handle.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let job = onceflow::Job::new("ticks").interval(Duration::from_secs(1));
+    /// job.constant(["tick"]).print();
+    /// let running = job.start()?;
+    /// running.stop();
+    /// running.await_termination()?;
+    /// # Ok::<(), onceflow::Error>(())
+    /// ```
+    pub fn start(self) -> Result<JobHandle> {
+        crate::runner::start(self.into_plan()?, false)
     }
 
     /// Checks the job, and takes the services that it does not name from the environment.

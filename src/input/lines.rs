@@ -2,8 +2,8 @@
 
 use std::io::{self, Read};
 use std::net::{TcpStream, ToSocketAddrs};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crate::{Error, Result};
@@ -13,6 +13,7 @@ const MAX_LINE_BYTES: usize = 900_000;
 /// After a stop, at most this much more is read: enough for what the kernel had buffered.
 const DRAIN_BYTES: usize = 8 << 20;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const FINISH_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long the thread waits before it looks whether to stop.
 const PAUSE: Duration = Duration::from_millis(100);
 
@@ -27,36 +28,51 @@ pub(super) trait LineSink: Send + Sync + 'static {
 /// Stops its thread when it is dropped.
 pub(super) struct LineReceiver {
     address: String,
-    started: AtomicBool,
+    /// Disconnects when the thread has ended.
+    running: OnceLock<crossbeam_channel::Receiver<()>>,
     stopping: Arc<AtomicBool>,
 }
 
 impl LineReceiver {
     pub fn new(address: &str) -> Self {
-        Self { address: address.into(), started: AtomicBool::new(false), stopping: Arc::default() }
+        Self { address: address.into(), running: OnceLock::new(), stopping: Arc::default() }
     }
 
     /// Starts the thread, unless that has been done.
     pub fn start(&self, sink: &Arc<impl LineSink>) {
-        if self.started.swap(true, Ordering::Relaxed) {
-            return;
-        }
-        let (address, stopping, own) = (self.address.clone(), self.stopping.clone(), sink.clone());
-        let thread = std::thread::Builder::new().name("socket".into());
-        if let Err(error) = thread.spawn(move || own.ended(receive(&address, &stopping, &*own))) {
-            sink.ended(Err(Error::failed(format!("cannot start a thread for the socket {}: {error}", self.address))));
-        }
+        self.running.get_or_init(|| {
+            let (address, stopping, own) = (self.address.clone(), self.stopping.clone(), sink.clone());
+            let (alive, running) = crossbeam_channel::bounded(0);
+            let spawned = std::thread::Builder::new().name("socket".into()).spawn(move || {
+                own.ended(receive(&address, &stopping, &*own));
+                drop(alive);
+            });
+            if let Err(error) = spawned {
+                sink.ended(Err(Error::failed(format!(
+                    "cannot start a thread for the socket {}: {error}",
+                    self.address
+                ))));
+            }
+            running
+        });
     }
 
-    /// The thread delivers what has arrived, and ends.
-    pub fn stop(&self) {
+    /// Has the thread deliver what has arrived, and waits for it to end.
+    pub fn finish(&self) {
         self.stopping.store(true, Ordering::Relaxed);
+        if self
+            .running
+            .get()
+            .is_some_and(|running| running.recv_timeout(FINISH_TIMEOUT).is_err_and(|error| error.is_timeout()))
+        {
+            tracing::warn!(address = self.address, "the socket's last lines could not be delivered in time");
+        }
     }
 }
 
 impl Drop for LineReceiver {
     fn drop(&mut self) {
-        self.stop();
+        self.stopping.store(true, Ordering::Relaxed);
     }
 }
 

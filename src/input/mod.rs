@@ -3,6 +3,7 @@
 mod custom;
 mod directory;
 mod lines;
+mod logged;
 mod socket;
 
 use std::path::PathBuf;
@@ -23,6 +24,18 @@ impl Job {
     pub fn socket_text_stream(&self, address: &str) -> Stream<String> {
         self.check_address(address);
         Source::other(&self.builder, address, Arc::new(socket::Socket::new(address))).text()
+    }
+
+    /// Like [`socket_text_stream`](Self::socket_text_stream), with a write-ahead log: each line
+    /// goes to `topic` as it arrives, and is read from there exactly once. The topic must exist,
+    /// with one partition.
+    pub fn socket_text_stream_logged(&self, address: &str, topic: &str) -> Stream<String> {
+        self.check_address(address);
+        if let Err(problem) = crate::stream::check_topic_name(topic) {
+            self.builder.mistake(problem);
+        }
+        let settings = self.builder.edit(|draft| draft.final_settings.clone());
+        Source::other(&self.builder, topic, Arc::new(logged::LoggedSocket::new(address, topic, settings))).text()
     }
 
     /// The lines of the files in a directory, each file exactly once, oldest first. A record's key

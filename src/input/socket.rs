@@ -9,7 +9,7 @@ use super::lines::{LineReceiver, LineSink};
 use super::{OnePartition, offer};
 use crate::engine::{Position, Reader, Receiver, Wake};
 use crate::record::{OwnedRecord, PartitionId};
-use crate::{Result, Timestamp};
+use crate::{Error, Result, Timestamp};
 
 /// While this much has not committed, the socket is not read, which slows the sender.
 const MAX_HELD_BYTES: usize = 64 << 20;
@@ -34,8 +34,7 @@ struct Held {
     bytes: usize,
     wake: Arc<Wake>,
     closing: bool,
-    abandoned: bool,
-    ended: Option<Result<()>>,
+    failure: Option<Error>,
 }
 
 fn size(line: &OwnedRecord) -> usize {
@@ -75,24 +74,30 @@ impl OnePartition for Socket {
     }
 
     fn stop_taking(&self) -> bool {
-        self.shared.held.lock().closing = true;
-        self.shared.room.notify_all();
-        self.receiver.stop();
+        self.shared.lift_limit();
+        self.receiver.finish();
         true
     }
 }
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        self.shared.held.lock().abandoned = true;
-        self.shared.room.notify_all();
+        self.shared.lift_limit();
+    }
+}
+
+impl Shared {
+    /// Lets the thread deliver its last lines, which are bounded in themselves.
+    fn lift_limit(&self) {
+        self.held.lock().closing = true;
+        self.room.notify_all();
     }
 }
 
 impl LineSink for Shared {
     fn deliver(&self, lines: Vec<Vec<u8>>) -> Result<()> {
         let mut held = self.held.lock();
-        self.room.wait_while(&mut held, |held| held.bytes > MAX_HELD_BYTES && !held.closing && !held.abandoned);
+        self.room.wait_while(&mut held, |held| held.bytes > MAX_HELD_BYTES && !held.closing);
         let timestamp = Some(Timestamp::now());
         for line in lines {
             let offset = held.first + held.lines.len() as i64;
@@ -106,7 +111,7 @@ impl LineSink for Shared {
 
     fn ended(&self, result: Result<()>) {
         let mut held = self.held.lock();
-        held.ended = Some(result);
+        held.failure = result.err();
         held.wake.ring();
     }
 }
@@ -122,9 +127,9 @@ impl Reader for SocketReader {
         let start = usize::try_from(self.next - held.first).unwrap_or(0).min(held.lines.len());
         // Copied, so that neither a commit nor the socket waits for user code.
         let lines: Vec<_> = held.lines.range(start..).take(LINES_PER_POLL).cloned().collect();
-        let is_all = start + lines.len() == held.lines.len() && (!held.closing || held.ended.is_some());
+        let is_all = start + lines.len() == held.lines.len();
         // The lines before a failure commit first, since they cannot be read again.
-        if let (Some(Err(error)), true) = (&held.ended, held.lines.is_empty()) {
+        if let (Some(error), true) = (&held.failure, held.lines.is_empty()) {
             return Err(error.clone());
         }
         drop(held);

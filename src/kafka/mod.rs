@@ -1,5 +1,6 @@
 //! Kafka as input, as output and as the dealer of lanes. This is the only user of rdkafka.
 
+mod appender;
 mod client;
 mod cluster;
 mod config;
@@ -11,6 +12,7 @@ mod producer;
 mod raw;
 mod reader;
 
+pub(crate) use appender::Appender;
 pub(crate) use cluster::{Cluster, Place, TopicInfo};
 pub(crate) use config::check_properties;
 pub(crate) use courier::KafkaCourier;

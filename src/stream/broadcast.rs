@@ -111,8 +111,7 @@ impl<T: Send + Sync, F: Fn(Option<&Database>, bool) -> Result<T> + Send + Sync> 
     fn load(&self, database: Option<&Database>) -> Result<()> {
         let is_first = self.value.0.read().is_none();
         let loaded = catch_unwind(AssertUnwindSafe(|| (self.load)(database, is_first)))
-            .unwrap_or_else(|panic| Err(Error::failed(panic_text(&*panic))))
-            .map_err(|error| error.context(format_args!("broadcast {:?}", self.name)))?;
+            .unwrap_or_else(|panic| Err(Error::failed(panic_text(&*panic))))?;
         *self.value.0.write() = Some(Arc::new(loaded));
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! A job while it is being described.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
@@ -22,6 +22,8 @@ pub(super) struct SourceNotes {
 
 pub(crate) struct Draft {
     pub settings: Settings,
+    /// Set when the job is built, for inputs that connect by themselves.
+    pub final_settings: Arc<OnceLock<Settings>>,
     pub graph: Graph,
     pub(super) sources: Vec<SourceNotes>,
     mistakes: Vec<String>,
@@ -33,7 +35,13 @@ pub(crate) struct Builder(Arc<Mutex<Option<Draft>>>);
 
 impl Builder {
     pub fn new(settings: Settings) -> Self {
-        let draft = Draft { settings, graph: Graph::default(), sources: Vec::new(), mistakes: Vec::new() };
+        let draft = Draft {
+            settings,
+            final_settings: Arc::default(),
+            graph: Graph::default(),
+            sources: Vec::new(),
+            mistakes: Vec::new(),
+        };
         Self(Arc::new(Mutex::new(Some(draft))))
     }
 
@@ -94,6 +102,7 @@ impl Draft {
         if let Err(error) = self.settings.check() {
             self.mistakes.push(error.to_string());
         }
+        self.final_settings.get_or_init(|| self.settings.clone());
         match self.mistakes.is_empty() {
             true => Ok(Plan { settings: self.settings, graph: self.graph }),
             false => Err(Error::config(self.mistakes.join("\n"))),

@@ -9,7 +9,7 @@ use super::topics::check_topic_name;
 use super::{Meta, Push, Step, Stream};
 use crate::Timestamp;
 use crate::engine::{SinkId, Task};
-use crate::record::Header;
+use crate::record::{Header, OwnedRecord};
 use crate::sink::{self, Messages, SinkKind};
 
 /// A message for [`Stream::to_kafka`]. It may have up to 1,000,000 bytes.
@@ -62,6 +62,11 @@ impl Message {
     /// Sets the timestamp, which must be after 1970. The default is the time of delivery.
     pub fn timestamp(self, timestamp: Timestamp) -> Self {
         Self { timestamp: Some(timestamp), ..self }
+    }
+
+    pub(crate) fn into_record(self) -> Result<OwnedRecord, String> {
+        let Self { key, value, headers, timestamp } = self;
+        Ok(OwnedRecord { offset: 0, timestamp, key, value: value?, headers })
     }
 }
 

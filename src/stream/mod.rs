@@ -38,13 +38,15 @@ pub use decode::{Change, Format, Schema};
 pub use event::{EventTime, EventWindows, Window};
 pub use foreach::Batch;
 pub use kafka::Message;
-use push::{Meta, Opening, Outlet, Push, Step};
+pub(crate) use push::Step;
+use push::{Meta, Opening, Outlet, Push};
 pub use regroup::Regroup;
 pub(crate) use source::Undecoded;
 pub use source::{Envelope, Received, Source, Values, WithMetadata};
 pub use state::{State, StateSpec};
 pub use table::Table;
 pub use topics::Topics;
+pub(crate) use topics::check_topic_name;
 
 use crate::Timestamp;
 use crate::engine::{LaneRun, Operator};

@@ -69,7 +69,7 @@ impl From<&str> for Topics {
     }
 }
 
-pub(super) fn check_topic_name(name: &str) -> Result<(), String> {
+pub(crate) fn check_topic_name(name: &str) -> Result<(), String> {
     let allowed = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
     match (1..=249).contains(&name.len()) && name.chars().all(allowed) {
         true => Ok(()),
