@@ -27,6 +27,10 @@ CREATE TABLE onceflow.instances (
     version text NOT NULL,
     started_at timestamptz NOT NULL DEFAULT now(),
     seen_at timestamptz NOT NULL DEFAULT now(),
+    -- What it is doing, the error that it is waiting out, and where it serves its status page.
+    status text NOT NULL DEFAULT 'starting',
+    problem text,
+    address text,
     stop_requested boolean NOT NULL DEFAULT false,
     PRIMARY KEY (job, id)
 );

@@ -48,6 +48,7 @@ mod job;
 mod kafka;
 mod ledger;
 mod memory;
+mod observe;
 mod record;
 mod runner;
 mod settings;

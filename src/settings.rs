@@ -74,6 +74,8 @@ pub(crate) struct Settings {
     /// Turns on `POST /stop`, for callers that present it.
     pub stop_token: Option<Secret>,
     pub listen: Option<SocketAddr>,
+    /// Whether any free port will do if that one is taken.
+    pub listen_elsewhere: bool,
 }
 
 impl Settings {
@@ -95,6 +97,7 @@ impl Settings {
             stop_file: None,
             stop_token: None,
             listen: None,
+            listen_elsewhere: false,
         }
     }
 
@@ -119,6 +122,8 @@ impl Settings {
             "max_records, max_bytes and workers must each be at least 1".into()
         } else if !(0.0..=1.0).contains(&self.max_reject_rate) {
             format!("max_reject_rate is {}; give a share from 0 to 1", self.max_reject_rate)
+        } else if self.stop_token.as_ref().is_some_and(|token| token.0.is_empty() || token.0.trim() != token.0) {
+            "the stop token is empty, or begins or ends with white space, which HTTP cannot carry; give another".into()
         } else {
             return crate::kafka::check_properties(&self.kafka);
         };

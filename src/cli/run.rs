@@ -6,24 +6,47 @@ use clap::Args;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::engine::Plan;
-use crate::{Error, Result, runner};
+use crate::{Error, Result, observe, runner};
 
 pub(super) const EXAMPLES: &str = "Examples:
-  onceflow run job.toml --listen 127.0.0.1:9464
+  onceflow run job.toml
+  onceflow run job.toml --listen 0.0.0.0:9464
   onceflow run job.toml --until-caught-up";
 
-#[derive(Args, Default)]
+#[derive(Args)]
 pub(super) struct Options {
     /// Exit once all that the input held at the start is committed
     #[arg(long)]
     until_caught_up: bool,
-    /// Serve /metrics, /healthz, /readyz and the status page on this address
-    #[arg(long, env = "ONCEFLOW_LISTEN", value_name = "ADDR")]
-    listen: Option<SocketAddr>,
+    /// Serve /metrics, /healthz, /readyz and the status page on this address or loopback port, or "off"
+    /// [default: 127.0.0.1:9464, or any free port if that is taken; off with --until-caught-up]
+    #[arg(long, env = "ONCEFLOW_LISTEN", value_name = "ADDR", value_parser = parse_listen)]
+    listen: Option<Listen>,
+}
+
+#[derive(Clone)]
+enum Listen {
+    Off,
+    On(SocketAddr),
+}
+
+fn parse_listen(text: &str) -> Result<Listen, &'static str> {
+    let port = text.strip_prefix("localhost:").unwrap_or(text).parse();
+    match port.map(|port| SocketAddr::new(observe::DEFAULT_ADDRESS.ip(), port)).or_else(|_| text.parse()) {
+        Ok(address) => Ok(Listen::On(address)),
+        Err(_) if text == "off" => Ok(Listen::Off),
+        Err(_) => Err("give an address like 0.0.0.0:9464, a port, or off"),
+    }
 }
 
 pub(super) fn run(mut plan: Plan, options: Options) -> Result<()> {
-    plan.settings.listen = options.listen.or(plan.settings.listen);
+    let settings = &mut plan.settings;
+    match options.listen {
+        Some(Listen::On(address)) => settings.listen = Some(address),
+        Some(Listen::Off) => settings.listen = None,
+        None if settings.listen.is_some() || options.until_caught_up => {}
+        None => (settings.listen, settings.listen_elsewhere) = (Some(observe::DEFAULT_ADDRESS), true),
+    }
     let runtime = runner::runtime()?;
     let listen = |kind| {
         let _context = runtime.enter();

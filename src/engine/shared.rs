@@ -137,6 +137,14 @@ impl Shared {
         self.stop_wake.ring();
     }
 
+    /// Asks for a graceful stop, and logs the first reason.
+    pub fn stop_because(&self, reason: &str) {
+        if !self.is_stopping() {
+            tracing::info!("stopping, because {reason}");
+            self.stop();
+        }
+    }
+
     pub fn is_stopping(&self) -> bool {
         self.stopping.load(Ordering::SeqCst)
     }

@@ -9,10 +9,12 @@ use std::time::{Duration, Instant};
 use super::{Backoff, Services};
 use crate::engine::outbox::Deliverer;
 use crate::engine::{LaneId, Wake};
+use crate::observe::Observer;
 use crate::{Error, Result, Timestamp};
 
 /// How often the inputs and the ledger are looked at.
 const LOOK: Duration = Duration::from_secs(1);
+const SURVEY: Duration = Duration::from_secs(3);
 const TRIM: Duration = Duration::from_secs(10);
 /// How long the member gets to copy the last offsets and leave the group.
 const LEAVE: Duration = Duration::from_secs(4);
@@ -40,14 +42,22 @@ pub(super) fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<
 }
 
 impl Helpers {
-    pub fn spawn(services: &Arc<Services>) -> Result<Self> {
+    pub fn spawn(services: &Arc<Services>, observer: &Arc<Observer>) -> Result<Self> {
         let signals = Arc::<Signals>::default();
         let mut helpers = Self { signals: signals.clone(), member: None, others: Vec::new(), delivers: false };
-        helpers.repeat("inputs", LOOK, services, |services| {
-            services.parts.discover(false)?;
-            services.parts.measure_ends().map(drop)
-        })?;
-        helpers.repeat("heartbeat", LOOK, services, heartbeat)?;
+        helpers.repeat("inputs", LOOK, services, |services| services.parts.discover(false))?;
+        // Apart from discovery, which can wait for the ledger: lag must go on rising while that is away.
+        helpers.repeat("ends", LOOK, services, |services| services.parts.measure_ends().map(drop))?;
+        let watcher = observer.clone();
+        helpers.repeat("heartbeat", LOOK, services, move |services| heartbeat(services, &watcher))?;
+        if let (Some(cluster), Some(_)) = (services.cluster.clone(), observer.address) {
+            let observer = observer.clone();
+            helpers.repeat("lag", SURVEY, services, move |_| {
+                // What keeps this from working is reported where the ends are measured.
+                observer.survey(&cluster).unwrap_or_else(|error| tracing::debug!("cannot survey the lag: {error}"));
+                Ok(())
+            })?;
+        }
         helpers.repeat(
             "housekeeping",
             TRIM.min(services.parts.plan.settings.history.max(LOOK)),
@@ -148,19 +158,12 @@ fn wait_until(patience: Duration, condition: impl Fn() -> bool) -> bool {
     condition()
 }
 
-fn heartbeat(services: &Services) -> Result<()> {
+fn heartbeat(services: &Services, observer: &Observer) -> Result<()> {
     let (parts, shared) = (&services.parts, &services.parts.shared);
-    let stop = |why: &str| {
-        if !shared.is_stopping() {
-            tracing::info!("stopping, because {why}");
-            shared.stop();
-        }
-    };
-    if let Some(file) = parts.plan.settings.stop_file.as_ref().filter(|file| file.exists()) {
-        stop(&format!("{} exists", file.display()));
-    }
-    if services.postgres.as_ref().map_or(Ok(false), |ledger| ledger.heartbeat())? {
-        stop("a command asked for it");
+    if let Some(ledger) = &services.postgres
+        && ledger.heartbeat(&observer.condition(), observer.address)?
+    {
+        shared.stop_because("a command asked for it");
     }
     if services.member.is_none() {
         let leased = services.postgres.as_ref().map_or(Ok(true), |ledger| ledger.lease())?;

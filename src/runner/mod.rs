@@ -5,6 +5,7 @@ mod catch_up;
 mod handle;
 mod helpers;
 mod services;
+mod stop_file;
 
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -15,6 +16,7 @@ pub use handle::JobHandle;
 pub(crate) use services::Services;
 
 use crate::engine::{Activity, Engine, Plan, Shared, Step};
+use crate::observe::Observer;
 use crate::{Error, Result, Timestamp};
 use backoff::Backoff;
 use catch_up::CatchUp;
@@ -36,20 +38,28 @@ pub(crate) fn runtime() -> Result<&'static Handle> {
     runtime.map(Runtime::handle).map_err(|error| Error::failed(format!("cannot start the async runtime: {error}")))
 }
 
-/// Starts a job on threads of its own. Only a mistake in the job itself is reported here.
+/// Starts a job on threads of its own. Only a mistake in the job itself, or an address that is
+/// taken, is reported here.
 pub(crate) fn start(mut plan: Plan, until_caught_up: bool) -> Result<JobHandle> {
     plan.settings.fill_from_environment();
     plan.check()?;
     let (plan, shared) = (Arc::new(plan), Arc::new(Shared::default()));
-    JobHandle::spawn(shared.clone(), plan.settings.shutdown_timeout, move || run(&plan, &shared, until_caught_up))
+    let (observer, server) = Observer::start(&plan, &shared)?;
+    if let Some(file) = &plan.settings.stop_file {
+        stop_file::watch(file, &shared)?;
+    }
+    JobHandle::spawn(shared.clone(), plan.settings.shutdown_timeout, move || {
+        let _serving = server;
+        run(&plan, &shared, &observer, until_caught_up)
+    })
 }
 
-fn run(plan: &Arc<Plan>, shared: &Arc<Shared>, until_caught_up: bool) -> Result<()> {
+fn run(plan: &Arc<Plan>, shared: &Arc<Shared>, observer: &Arc<Observer>, until_caught_up: bool) -> Result<()> {
     let Some(services) = connect(plan, shared, until_caught_up)? else { return Ok(()) };
     let services = Arc::new(services);
     plan.describe().iter().for_each(|line| tracing::info!("{line}"));
     let mut engine = Engine::threaded(services.parts.clone())?;
-    let helpers = Helpers::spawn(&services)?;
+    let helpers = Helpers::spawn(&services, observer)?;
 
     let mut outcome = run_batches(&mut engine, &services, &helpers, until_caught_up);
     shared.facts.lock().activity = Activity::Stopping;

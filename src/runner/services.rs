@@ -7,6 +7,7 @@ use crate::engine::{Input, Ledger, Log, Parts, Plan, Shared, TopicSelector};
 use crate::kafka::{Cluster, GroupLedger, KafkaCourier, KafkaLog, Member};
 use crate::ledger::{Database, PgLedger};
 use crate::memory::MemoryLedger;
+use crate::observe::Condition;
 use crate::sink::SinkKind;
 use crate::sink::directory::DirectoryCourier;
 use crate::{Error, Offsets, Result, Start};
@@ -42,7 +43,7 @@ impl Services {
                 }
                 (_, Some(database), ..) => {
                     let ledger = postgres.insert(Arc::new(PgLedger::open(database, plan)?));
-                    ledger.heartbeat()?;
+                    ledger.heartbeat(&Condition::STARTING, None)?;
                     (ledger.clone(), Some(ledger.clone()))
                 }
                 _ => {
