@@ -44,7 +44,10 @@ pub fn main_for_job_files() -> ExitCode {
     logs.exit(match command {
         Command::Preview(preview) => preview.run(),
         Command::Schema => super::print(config::json_schema()),
-        Command::Job(command) => command
-            .execute(|file, offline| if offline { config::load_offline(&file.job) } else { config::load(&file.job) }),
+        Command::Job(command) => {
+            command.execute::<Onceflow>(
+                |file, offline| if offline { config::load_offline(&file.job) } else { config::load(&file.job) },
+            )
+        }
     })
 }

@@ -3,6 +3,7 @@
 mod claim;
 mod commit;
 mod database;
+pub(crate) mod inspect;
 mod migrate;
 mod outbox;
 mod presence;
