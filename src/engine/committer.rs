@@ -116,6 +116,9 @@ fn commit(parts: &Parts, (commit, mut report): Job) -> Outcome {
 
 /// Returns the batch's id, or `None` if it had only effects and so changed no lane.
 fn run_effects_and_commit(parts: &Parts, mut commit: Commit) -> Result<Option<i64>, CommitError> {
+    if commit.lanes.iter().any(|lane| !lane.history.ranges.is_empty()) {
+        parts.logs.iter().try_for_each(|log| log.confirm_identity())?;
+    }
     for write in commit.writes.extract_if(.., |write| matches!(write, Write::Effect(_))) {
         if let Write::Effect(effect) = write {
             let name = &parts.plan.graph.sinks[effect.sink.0].name;

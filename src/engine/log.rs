@@ -60,6 +60,11 @@ pub(crate) trait Log: Send + Sync {
     /// committed positions, so an input must keep what it delivered until that is `committed`.
     fn open(&self, partitions: &[(PartitionId, Position)], wake: &Arc<Wake>) -> Result<Box<dyn Reader>>;
 
+    /// Fails if what has been read may belong to another log of the same name. Precedes each commit.
+    fn confirm_identity(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// Everything before these positions has taken effect. Must not block.
     fn committed(&self, _positions: &BTreeMap<PartitionId, Position>) {}
 

@@ -15,6 +15,9 @@ use crate::{Error, Result, Start};
 
 /// Listing all topics is costly on a large cluster.
 const LISTING_AGE: Duration = Duration::from_secs(3);
+/// A reader whose topic is deleted pauses for at least this long before it could fetch from a new
+/// one, so a look at the topic's id vouches for what is read until then.
+const IDENTITY_AGE: Duration = Duration::from_millis(100);
 
 enum Selection {
     Named(Vec<String>),
@@ -26,6 +29,14 @@ pub(crate) struct KafkaLog {
     selection: Selection,
     start: Start,
     seen: Mutex<BTreeMap<String, TopicInfo>>,
+    identities: Mutex<Identities>,
+}
+
+#[derive(Default)]
+struct Identities {
+    /// What each topic was when this process first saw it.
+    first: BTreeMap<String, String>,
+    confirmed_at: Option<Instant>,
 }
 
 /// A pattern that must match a topic's whole name.
@@ -42,7 +53,7 @@ impl KafkaLog {
                 Selection::Pattern { pattern: topic_pattern(pattern)?, listed: Mutex::default() }
             }
         };
-        Ok(Self { cluster, selection, start, seen: Mutex::default() })
+        Ok(Self { cluster, selection, start, seen: Mutex::default(), identities: Mutex::default() })
     }
 
     fn names(&self) -> Result<Vec<String>> {
@@ -74,6 +85,7 @@ impl Log for KafkaLog {
             return Err(if seen.contains_key(name) { Error::unavailable(missing) } else { missing });
         }
         for (name, topic) in &mut topics {
+            self.identities.lock().first.entry(name.clone()).or_insert_with(|| topic.identity.clone());
             match seen.get(name) {
                 // Likewise it may not know of its latest partitions.
                 Some(known) if known.identity == topic.identity => {
@@ -132,6 +144,20 @@ impl Log for KafkaLog {
 
     fn open(&self, partitions: &[(PartitionId, Position)], wake: &Arc<Wake>) -> Result<Box<dyn Reader>> {
         Ok(Box::new(KafkaReader::open(&self.cluster, partitions, wake)?))
+    }
+
+    fn confirm_identity(&self) -> Result<()> {
+        let (asked, first) = match &*self.identities.lock() {
+            Identities { confirmed_at: Some(at), .. } if at.elapsed() < IDENTITY_AGE => return Ok(()),
+            Identities { first, .. } => (Instant::now(), first.clone()),
+        };
+        let topics = self.cluster.describe(&first.keys().cloned().collect::<Vec<_>>())?;
+        // The error passes, because discovery compares with the ledger and names the remedy.
+        if let Some((name, _)) = topics.iter().find(|(name, topic)| first.get(*name) != Some(&topic.identity)) {
+            return Err(Error::unavailable(format!("topic {name} has been recreated; the batch was dropped")));
+        }
+        self.identities.lock().confirmed_at = Some(asked);
+        Ok(())
     }
 
     fn replayable(&self) -> bool {
