@@ -8,6 +8,9 @@ use tracing_subscriber::EnvFilter;
 
 use crate::Result;
 
+/// Kafka's troubles reach us as errors. What rdkafka logs beside them is only about closing clients.
+const DEFAULT_LEVEL: &str = "info,sqlx=warn,rdkafka=off";
+
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Format {
     Text,
@@ -22,7 +25,7 @@ pub(super) struct Options {
     #[arg(long, global = true, value_enum, env = "ONCEFLOW_LOG_FORMAT", default_value = "text", value_name = "FORMAT")]
     log_format: Format,
     /// What is logged: error, warn, info or debug, or a filter such as warn,onceflow=debug
-    #[arg(long, global = true, env = "ONCEFLOW_LOG", default_value = "info,sqlx=warn", value_name = "LEVEL")]
+    #[arg(long, global = true, env = "ONCEFLOW_LOG", default_value = DEFAULT_LEVEL, value_name = "LEVEL")]
     log_level: String,
 }
 
