@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::engine::{Engine, Run};
+use crate::engine::Run;
 use crate::input::{self, Input, now};
 use crate::measure::{self, await_totals};
 use crate::results::{Metric, median};
@@ -25,7 +25,7 @@ const PAUSE: Duration = Duration::from_millis(50);
 pub fn keys(bench: &mut Bench) {
     let all = bench.scaled(input::MANY_USERS);
     let sizes = [(FEW_KEYS, 5000), (TENTH_OF_THE_KEYS, all / 10), (ALL_KEYS, all)];
-    for engine in bench.turns(Engine::is_onceflow) {
+    for engine in bench.turns(Workload::Keys) {
         for (case, keys) in sizes {
             let mut input = Input::empty(input::PARTITIONS, keys, "5");
             // Only users seen twice are written, so a row for each of the last tells that all are stored.
@@ -69,7 +69,7 @@ fn committed(run: &mut Run, input: &Input) -> f64 {
 
 /// Runs `totals` on less input, and on more partitions.
 pub fn scaling(bench: &mut Bench) {
-    let turns = bench.turns(Engine::is_onceflow);
+    let turns = bench.turns(Workload::Scaling);
     if turns.is_empty() {
         return;
     }
@@ -89,7 +89,7 @@ pub fn scaling(bench: &mut Bench) {
 
 /// Starts on an empty ledger, then leaves the job with nothing to do.
 pub fn start(bench: &mut Bench) {
-    for engine in bench.turns(Engine::is_onceflow) {
+    for engine in bench.turns(Workload::Start) {
         let input = Input::backlog(input::PARTITIONS, 1000, input::USERS);
         let mut run = bench.launcher.launch(engine, Workload::Start, &input);
         let first = await_totals(&mut run, input.records, Duration::from_millis(10))[0].0;

@@ -32,6 +32,10 @@ const OPENED_PACKAGES: [&str; 8] = [
 pub enum Engine {
     /// `onceflow run`, with default settings
     JobFile,
+    /// A library job on `map_with_state`, with default settings
+    Library,
+    /// The same on `update_state_by_key`, for `keys` only
+    UpdateState,
     /// librdkafka read in batches, with no stored state and no output
     Bare,
     Spark,
@@ -43,6 +47,8 @@ impl Engine {
     pub fn label(self) -> &'static str {
         match self {
             Self::JobFile => "onceflow, job file",
+            Self::Library => "onceflow, library",
+            Self::UpdateState => "update_state_by_key",
             Self::Bare => "bare loop",
             Self::Spark => "Spark DStreams",
             Self::Flink => "Flink",
@@ -54,14 +60,14 @@ impl Engine {
         matches!(self, Self::Spark | Self::Flink | Self::Streams)
     }
 
-    pub fn is_onceflow(self) -> bool {
-        !self.is_peer() && self != Self::Bare
-    }
-
     pub fn runs(self, workload: Workload) -> bool {
         match self {
             Self::Bare => workload == Workload::Totals,
-            _ => true,
+            Self::JobFile | Self::Library => true,
+            Self::UpdateState => workload == Workload::Keys,
+            Self::Spark | Self::Flink | Self::Streams => {
+                matches!(workload, Workload::Totals | Workload::State | Workload::Copy | Workload::Latency)
+            }
         }
     }
 }
@@ -140,7 +146,7 @@ impl Launcher {
         let mut command = match engine {
             Engine::JobFile => job.command("run"),
             Engine::Spark | Engine::Flink | Engine::Streams => self.java(engine, workload),
-            _ => {
+            Engine::Library | Engine::UpdateState | Engine::Bare => {
                 let mut command = Command::new(std::env::current_exe().expect("this program"));
                 command.arg("run");
                 command

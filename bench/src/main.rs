@@ -6,6 +6,7 @@ mod bare;
 mod chart;
 mod engine;
 mod input;
+mod library;
 mod measure;
 mod report;
 mod results;
@@ -80,16 +81,16 @@ impl Bench {
         ((full as f64 * self.scale) as u64).max(1000)
     }
 
-    /// The chosen engines that `wanted` accepts, `repeats` times over. They take turns, and
+    /// The chosen engines that run `workload`, `repeats` times over. They take turns, and
     /// each round starts with another, so that a drift in the machine's speed favours none.
-    fn turns(&self, wanted: impl Fn(Engine) -> bool) -> Vec<Engine> {
-        let engines: Vec<Engine> = self.engines.iter().copied().filter(|&e| wanted(e)).collect();
+    fn turns(&self, workload: Workload) -> Vec<Engine> {
+        let engines: Vec<Engine> = self.engines.iter().copied().filter(|engine| engine.runs(workload)).collect();
         let round = |first| engines.iter().copied().cycle().skip(first).take(engines.len());
         (0..self.repeats as usize).flat_map(round).collect()
     }
 
     fn backlog(&mut self, workload: Workload, records: u64, users: u64) {
-        let turns = self.turns(|engine| engine.runs(workload));
+        let turns = self.turns(workload);
         if turns.is_empty() {
             return;
         }
@@ -101,7 +102,7 @@ impl Bench {
     }
 
     fn latency(&mut self, duration: Duration) {
-        for engine in self.turns(|engine| engine.runs(Workload::Latency)) {
+        for engine in self.turns(Workload::Latency) {
             let figures = measure::latency(&mut self.launcher, engine, duration);
             self.results.add("latency", engine, figures);
         }
@@ -119,8 +120,12 @@ fn chosen<T: ValueEnum>(choices: Vec<T>) -> Vec<T> {
 
 fn main() -> std::io::Result<ExitCode> {
     // The engines written in Rust are this program again, so that each has a process to measure.
-    if std::env::var("BENCH_ENGINE").is_ok() {
-        bare::run();
+    if let Ok(engine) = std::env::var("BENCH_ENGINE") {
+        let workload = Workload::from_str(&setting::<String>("BENCH_WORKLOAD"), false).expect("a workload");
+        match Engine::from_str(&engine, false).expect("an engine") {
+            Engine::Bare => bare::run(),
+            engine => return Ok(library::run(engine, workload)),
+        }
     }
 
     let options = Options::parse();

@@ -79,13 +79,14 @@ const RATIOS: &[(&str, Metric, Base)] = &[
     ("latency", Metric::P50, Base::BestPeer),
     ("latency", Metric::P99, Base::BestPeer),
     (alone::ALL_KEYS, Metric::SmallBatch, Base::Case(alone::FEW_KEYS)),
+    (alone::ALL_KEYS, Metric::SmallBatch, Base::Engine(Engine::UpdateState)),
     (alone::ALL_KEYS, Metric::Memory, Base::Case(alone::TENTH_OF_THE_KEYS)),
     (alone::FULL_BACKLOG, Metric::Memory, Base::Case(alone::TENTH_OF_THE_BACKLOG)),
     (alone::MANY_PARTITIONS, Metric::Warm, Base::Case(alone::FULL_BACKLOG)),
 ];
 
 fn ratios(results: &Results) -> String {
-    let engines = [Engine::JobFile];
+    let engines = [Engine::JobFile, Engine::Library];
     let rows = RATIOS.iter().filter_map(|&(case, metric, base)| {
         let ratios = engines.map(|engine| {
             let divisor = match base {
