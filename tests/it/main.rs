@@ -2,7 +2,10 @@
 //!
 //! They share one binary because each would otherwise link DataFusion again.
 
+mod crashes;
 mod harness;
 mod job_file;
 mod preview;
+mod reading;
+mod stored_ledgers;
 mod support;

@@ -215,6 +215,15 @@ impl Topic {
         }
     }
 
+    /// The offset of partition 0's first record from `offset` on, even if that was aborted.
+    pub fn first_uncommitted_offset_from(&self, offset: i64) -> Option<i64> {
+        let mut config = client_config(&self.brokers);
+        config.set("group.id", unique("reader")).set("isolation.level", "read_uncommitted");
+        let consumer: BaseConsumer = config.create().expect("a consumer");
+        consumer.assign(&self.list([(0, Offset::Offset(offset))])).expect("the partition is assigned");
+        Some(consumer.poll(ATTEMPT)?.ok()?.offset())
+    }
+
     /// Each partition's end offset, short of any open transaction.
     pub fn end_offsets(&self) -> Vec<i64> {
         let client = self.admin.inner();
