@@ -1,5 +1,6 @@
 //! Arrow arrays as the cells that sinks take.
 
+use std::io::Write;
 use std::ops::Range;
 
 use arrow::array::{Array, ArrayRef, AsArray, BinaryArray, StringArray};
@@ -131,13 +132,23 @@ impl Cells {
         text
     }
 
-    /// A bytea's bytes, and the text of anything else.
-    pub fn bytes(&self, row: usize) -> Option<Vec<u8>> {
-        match &self.values {
-            _ if self.is_null(row) => None,
-            Values::Bytes(array) => Some(array.value(row).to_vec()),
-            _ => Some(self.text(row).into_bytes()),
-        }
+    /// Appends a bytea's bytes, and the text of anything else.
+    pub fn put_bytes(&self, row: usize, out: &mut Vec<u8>) {
+        self.with(row, |cell| match cell {
+            Cell::Bytes(bytes) => out.extend_from_slice(bytes),
+            Cell::Text(text) => out.extend_from_slice(text.as_bytes()),
+            _ => drop(write!(out, "{cell}")),
+        });
+    }
+
+    fn put_json(&self, row: usize, out: &mut Vec<u8>) {
+        self.with(row, |cell| match cell {
+            Cell::Null => out.extend_from_slice(b"null"),
+            Cell::Int(number) => out.extend_from_slice(itoa::Buffer::new().format(number).as_bytes()),
+            Cell::Text(text) => drop(serde_json::to_writer(&mut *out, text)),
+            Cell::Bool(_) | Cell::Json(_) => drop(write!(out, "{cell}")),
+            _ => out.extend_from_slice(cell.json().as_bytes()),
+        });
     }
 
     fn with_all(&self, rows: Range<usize>, take: &mut dyn FnMut(&[Cell<'_>])) {
@@ -183,8 +194,20 @@ fn interval(months: i32, days: i64, micros: i64) -> String {
     format!("P{months}M{days}DT{seconds}S")
 }
 
+/// Appends one row of named columns as a JSON object.
+pub(super) fn put_object<'a>(columns: impl Iterator<Item = (&'a String, &'a Cells)>, row: usize, out: &mut Vec<u8>) {
+    out.push(b'{');
+    for (position, (name, cells)) in columns.enumerate() {
+        out.extend((position > 0).then_some(b','));
+        drop(serde_json::to_writer(&mut *out, name));
+        out.push(b':');
+        cells.put_json(row, out);
+    }
+    out.push(b'}');
+}
+
 /// A JSON object of names and the JSON of their values.
-pub(super) fn object(fields: impl Iterator<Item = (impl AsRef<str>, String)>) -> String {
+fn object(fields: impl Iterator<Item = (impl AsRef<str>, String)>) -> String {
     let fields: Vec<_> =
         fields.map(|(name, value)| format!("{}:{value}", serde_json::Value::from(name.as_ref()))).collect();
     format!("{{{}}}", fields.join(","))

@@ -79,7 +79,9 @@ fn ordered(bits: i64) -> i64 {
 pub(super) fn put_integer(out: &mut Vec<u8>, number: i64) {
     let length = 8 - (number ^ (number >> 63)).leading_zeros() as u8 / 8;
     out.push(if number < 0 { ZERO - 1 - length } else { ZERO + length });
-    out.extend_from_slice(&number.to_be_bytes()[8 - usize::from(length)..]);
+    // Copying all eight bytes takes one instruction, where a varying number takes a call.
+    out.extend_from_slice(&number.unbounded_shl(64 - 8 * u32::from(length)).to_be_bytes());
+    out.truncate(out.len() - 8 + usize::from(length));
 }
 
 #[inline]
@@ -95,22 +97,24 @@ pub(super) fn put_wide(out: &mut Vec<u8>, number: i256) {
 }
 
 #[inline]
-fn read_digits<const N: usize>(cursor: &mut Cursor<'_>) -> Option<[u8; N]> {
-    let [tag] = cursor.array()?;
-    let (length, padding) = if tag >= ZERO { (tag - ZERO, 0) } else { (ZERO - 1 - tag, 0xff) };
-    let mut bytes = [padding; N];
-    bytes[N.checked_sub(length.into())?..].copy_from_slice(cursor.take(length.into())?);
-    Some(bytes)
-}
-
-#[inline]
 pub(super) fn read_integer(cursor: &mut Cursor<'_>) -> Option<i64> {
-    read_digits(cursor).map(i64::from_be_bytes)
+    let [tag] = cursor.array()?;
+    let (length, sign) = if tag >= ZERO { (tag - ZERO, 0) } else { (ZERO - 1 - tag, -1) };
+    let digits = cursor.take(length.into()).filter(|digits| digits.len() <= 8)?;
+    Some(digits.iter().fold(sign, |number: i64, digit| number << 8 | i64::from(*digit)))
 }
 
 #[inline]
 pub(super) fn read_wide(cursor: &mut Cursor<'_>) -> Option<i256> {
-    read_digits(cursor).map(i256::from_be_bytes)
+    let tag = *cursor.0.first()?;
+    let (length, padding) = if tag >= ZERO { (tag - ZERO, 0) } else { (ZERO - 1 - tag, 0xff) };
+    // Eight bytes may have their top bit set without being negative.
+    if length < 8 {
+        return read_integer(cursor).map(i256::from);
+    }
+    let mut bytes = [padding; 32];
+    bytes[32_usize.checked_sub(length.into())?..].copy_from_slice(&cursor.take(1 + usize::from(length))?[1..]);
+    Some(i256::from_be_bytes(bytes))
 }
 
 /// Encodes the values of one array.

@@ -6,7 +6,7 @@ use parquet::arrow::ArrowWriter;
 use parquet::basic::Compression;
 use parquet::file::properties::WriterProperties;
 
-use super::cells::{Cells, object};
+use super::cells::{Cells, put_object};
 use super::planner::tagged_as_json;
 use super::source::fail;
 use crate::config::SinkFormat;
@@ -29,17 +29,16 @@ impl Operator for Files {
         let (suffix, contents) = match self.format {
             SinkFormat::Json => (
                 "jsonl",
-                lines(&batches, |names, cells, row| {
-                    object(names.iter().zip(cells).map(|(name, cells)| (name, cells.json(row))))
-                }),
+                lines(&batches, |names, cells, row, out| put_object(names.iter().copied().zip(cells), row, out)),
             ),
             SinkFormat::Csv => ("csv", csv(&batches)),
             SinkFormat::Parquet => {
                 ("parquet", parquet(&batches).map_err(|error| exec_datafusion_err!("cannot write Parquet: {error}")))
             }
-            SinkFormat::Text | SinkFormat::Bytes => {
-                ("txt", lines(&batches, |_, cells, row| text(&cells[0], row).unwrap_or_default()))
-            }
+            SinkFormat::Text | SinkFormat::Bytes => (
+                "txt",
+                lines(&batches, |_, cells, row, out| out.extend(text(&cells[0], row).unwrap_or_default().as_bytes())),
+            ),
         };
         run.once(|task| match contents {
             Ok(contents) => {
@@ -55,7 +54,7 @@ fn text(cells: &Cells, row: usize) -> Option<String> {
     (!cells.is_null(row)).then(|| cells.text(row))
 }
 
-fn lines(batches: &[RecordBatch], line: impl Fn(&[&String], &[Cells], usize) -> String) -> Result<Vec<u8>> {
+fn lines(batches: &[RecordBatch], line: impl Fn(&[&String], &[Cells], usize, &mut Vec<u8>)) -> Result<Vec<u8>> {
     let mut out = Vec::new();
     for batch in batches {
         let fields = batch.schema_ref().fields();
@@ -63,7 +62,7 @@ fn lines(batches: &[RecordBatch], line: impl Fn(&[&String], &[Cells], usize) -> 
         let cells = batch.columns().iter().zip(fields).map(|(column, field)| Cells::new(column, tagged_as_json(field)));
         let cells = cells.collect::<Result<Vec<_>>>()?;
         for row in 0..batch.num_rows() {
-            out.extend_from_slice(line(&names, &cells, row).as_bytes());
+            line(&names, &cells, row, &mut out);
             out.push(b'\n');
         }
     }
@@ -80,8 +79,9 @@ fn csv(batches: &[RecordBatch]) -> Result<Vec<u8>> {
         fields.map(|field| field.map(quote).unwrap_or_default()).collect::<Vec<_>>().join(",")
     }
     let header = record(batches[0].schema_ref().fields().iter().map(|field| Some(field.name().clone()))) + "\n";
-    Ok([header.into_bytes(), lines(batches, |_, cells, row| record(cells.iter().map(|cells| text(cells, row))))?]
-        .concat())
+    let rows =
+        lines(batches, |_, cells, row, out| out.extend(record(cells.iter().map(|cells| text(cells, row))).as_bytes()))?;
+    Ok([header.into_bytes(), rows].concat())
 }
 
 fn parquet(batches: &[RecordBatch]) -> parquet::errors::Result<Vec<u8>> {

@@ -32,6 +32,13 @@ impl Interner {
         self.ends.len()
     }
 
+    /// Forgets the keys, and keeps their room.
+    pub fn clear(&mut self) {
+        self.index.clear();
+        self.bytes.clear();
+        self.ends.clear();
+    }
+
     /// About how much memory the keys take.
     pub fn size(&self) -> usize {
         self.bytes.len() + self.len() * 20

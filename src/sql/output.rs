@@ -6,7 +6,7 @@ use arrow::array::{ArrayRef, RecordBatch};
 use arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 
-use super::cells::{Cells, object};
+use super::cells::{Cells, put_object};
 use super::flow::batch_of;
 use super::planner::tagged_as_json;
 use super::source::{fail, held_bytes};
@@ -112,31 +112,33 @@ impl Writer {
             Target::Topic(layout) => {
                 let (messages, columns) =
                     (self.messages.get_or_insert_with(|| Messages::new(output.sink, &layout.topic)), cells()?);
+                let name = |at: usize| output.schema.field(at).name();
+                // Fills `out` with one column's bytes or with an object of several, and says whether that is not NULL.
+                let encode = |chosen: &[usize], as_object: bool, row: usize, out: &mut Vec<u8>| {
+                    out.clear();
+                    let mut chosen = chosen.iter().filter_map(|at| Some((name(*at), columns[*at].as_ref()?)));
+                    if as_object {
+                        put_object(chosen, row, out);
+                        return true;
+                    }
+                    let only = chosen.next().filter(|(_, cells)| !cells.is_null(row));
+                    only.inspect(|(_, cells)| cells.put_bytes(row, out)).is_some()
+                };
+                let (mut key, mut value) = (Vec::new(), Vec::new());
                 for row in 0..rows {
-                    let name = |at: &usize| output.schema.field(*at).name();
-                    let bytes = |at: &usize| columns[*at].as_ref().and_then(|column| column.bytes(row));
-                    let json = |at: &[usize]| {
-                        object(at.iter().filter_map(|at| Some((name(at), columns[*at].as_ref()?.json(row)))))
-                            .into_bytes()
+                    let has_key = encode(&output.key, output.key.len() > 1, row, &mut key);
+                    let has_value =
+                        !deletes && encode(&layout.value, layout.format == SinkFormat::Json, row, &mut value);
+                    let header = |at: &usize| {
+                        let mut bytes = Vec::new();
+                        (name(*at).clone().into_bytes(), encode(&[*at], false, row, &mut bytes).then_some(bytes))
                     };
-                    let key = match &output.key[..] {
-                        [] => None,
-                        [only] => bytes(only),
-                        several => Some(json(several)),
+                    let message = Message {
+                        key: has_key.then_some(&key[..]),
+                        value: has_value.then_some(&value[..]),
+                        headers: layout.headers.iter().filter(|_| !deletes).map(header).collect(),
+                        ..Message::default()
                     };
-                    let value = match layout.format {
-                        _ if deletes => None,
-                        SinkFormat::Json => Some(json(&layout.value)),
-                        _ => bytes(&layout.value[0]),
-                    };
-                    let headers = layout
-                        .headers
-                        .iter()
-                        .filter(|_| !deletes)
-                        .map(|at| (name(at).clone().into_bytes(), bytes(at)))
-                        .collect();
-                    let message =
-                        Message { key: key.as_deref(), value: value.as_deref(), headers, ..Message::default() };
                     messages
                         .push(&message, task)
                         .unwrap_or_else(|problem| task.fault(origin(row), &output.step, problem));

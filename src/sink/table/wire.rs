@@ -118,6 +118,12 @@ impl Wire {
             }
             (Self::Float8, _) => out.extend(float(cell)?.to_be_bytes()),
             (Self::Numeric, Cell::Int(number)) => numeric(itoa::Buffer::new().format(number), out)?,
+            (Self::Numeric, Cell::Decimal(digits, scale @ 0..)) => {
+                let mut buffer = itoa::Buffer::new();
+                let text = buffer.format(digits.unsigned_abs());
+                let (integer, fraction) = text.split_at(text.len().saturating_sub(scale as usize));
+                put_numeric(digits < 0, integer, fraction, scale as usize, out);
+            }
             (Self::Numeric, Cell::Real(_) | Cell::Float(_) | Cell::Decimal(..)) => numeric(&cell.to_string(), out)?,
             (Self::Numeric, Cell::Text(text) | Cell::Json(text)) => numeric(text.trim(), out)?,
             (Self::Bytea, Cell::Bytes(bytes)) => out.extend_from_slice(bytes),
@@ -186,6 +192,7 @@ fn put(out: &mut Vec<u8>, bytes: &[u8]) {
 fn whole(cell: Cell<'_>) -> Option<i64> {
     match cell {
         Cell::Int(number) => Some(number),
+        Cell::Decimal(digits, 0) => digits.try_into().ok(),
         Cell::Real(_) | Cell::Float(_) | Cell::Decimal(..) | Cell::Text(_) | Cell::Json(_) => {
             let text = cell.to_string();
             let (integer, fraction) = text.trim().split_once('.').unwrap_or((text.trim(), ""));
@@ -238,15 +245,20 @@ fn numeric(text: &str, out: &mut Vec<u8>) -> Option<()> {
     let all = || integer.bytes().chain(fraction.bytes());
     let sane = all().next().is_some() && all().all(|digit| digit.is_ascii_digit());
     (sane && integer.len().max(fraction.len()) as u64 <= MAX_DIGITS).then_some(())?;
+    put_numeric(text.starts_with('-'), integer, fraction, fraction.len(), out);
+    Some(())
+}
 
+/// `fraction` may lack zeros at its start, up to `scale` digits.
+fn put_numeric(is_negative: bool, integer: &str, fraction: &str, scale: usize, out: &mut Vec<u8>) {
     // Postgres strips the zeros that padding adds at either end.
-    let (before, after) = (integer.len().div_ceil(4), fraction.len().div_ceil(4));
-    let sign = if text.starts_with('-') { 0x4000 } else { 0 };
-    let header = [(before + after) as i16, before as i16 - 1, sign, fraction.len() as i16];
+    let (before, after) = (integer.len().div_ceil(4), scale.div_ceil(4));
+    let header = [(before + after) as i16, before as i16 - 1, if is_negative { 0x4000 } else { 0 }, scale as i16];
     out.extend(header.iter().flat_map(|word| word.to_be_bytes()));
-    let mut digits = std::iter::repeat_n(b'0', before * 4 - integer.len()).chain(all()).chain(std::iter::repeat(b'0'));
+    let zeros = |count: usize| std::iter::repeat_n(b'0', count);
+    let integer = zeros(before * 4 - integer.len()).chain(integer.bytes());
+    let mut digits = integer.chain(zeros(scale - fraction.len())).chain(fraction.bytes()).chain(zeros(3));
     for _ in 0..before + after {
         out.extend(digits.by_ref().take(4).fold(0i16, |sum, digit| sum * 10 + i16::from(digit - b'0')).to_be_bytes());
     }
-    Some(())
 }

@@ -167,9 +167,19 @@ impl Groups {
     #[inline]
     pub fn write(&mut self, group: u32, out: &mut Vec<u8>) {
         for states in &self.states {
-            self.scratch.clear();
-            states.write(group as usize, &mut self.scratch);
-            put_bytes(out, &self.scratch);
+            // Nearly every length is one byte, so the accumulator is written in place after it.
+            out.push(0);
+            let start = out.len();
+            states.write(group as usize, out);
+            match out.len() - start {
+                length @ ..0x80 => out[start - 1] = length as u8,
+                _ => {
+                    self.scratch.clear();
+                    self.scratch.extend_from_slice(&out[start..]);
+                    out.truncate(start - 1);
+                    put_bytes(out, &self.scratch);
+                }
+            }
         }
     }
 

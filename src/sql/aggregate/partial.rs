@@ -19,6 +19,8 @@ use crate::time::micros;
 
 /// About what an accumulator takes for each group.
 const STATE_BYTES: usize = 32;
+/// With more groups than this, folding misses the processor's cache, so they are packed and begun afresh.
+const CACHED_GROUPS: usize = 32_768;
 /// A partial group must fit one message, so sets of values are sent on when they reach this size.
 const REGROUP_BYTES: usize = 256 << 10;
 
@@ -60,7 +62,14 @@ pub fn intake(grouping: &Arc<Grouping>, flow: Flow, destination: Destination, st
     let plan = Arc::new(Plan { grouping: grouping.clone(), flow, destination, step: step.into() });
     Box::new(move || {
         let groups = Groups::new(&plan.grouping.accumulators);
-        Box::new(Partial { plan: plan.clone(), keys: Interner::default(), groups, ids: Vec::new(), held: 0 })
+        Box::new(Partial {
+            plan: plan.clone(),
+            keys: Interner::default(),
+            groups,
+            ids: Vec::new(),
+            packed: Vec::new(),
+            held: 0,
+        })
     })
 }
 
@@ -70,7 +79,9 @@ struct Partial {
     groups: Groups,
     /// The group of each row of the frame at hand.
     ids: Vec<u32>,
-    /// The bytes that the task has been told of.
+    /// What becomes [`Partials`].
+    packed: Vec<Vec<u8>>,
+    /// The most that `keys` and `groups` have taken, which the task has been told of.
     held: usize,
 }
 
@@ -91,6 +102,9 @@ impl Intake for Partial {
 
     fn finish(mut self: Box<Self>, task: &mut Task<'_>) {
         self.hand_on(task);
+        if let (Destination::Port(port), false) = (&self.plan.destination, self.packed.is_empty()) {
+            task.deposit(*port, Partials(std::mem::take(&mut self.packed)));
+        }
     }
 }
 
@@ -108,8 +122,13 @@ impl Partial {
         }
         let extra: usize = self.groups.states.iter().map(|states| states.extra_bytes()).sum();
         let size = self.keys.size() + self.keys.len() * self.groups.states.len() * STATE_BYTES + extra;
-        task.hold(size.saturating_sub(std::mem::replace(&mut self.held, size)));
-        if extra > REGROUP_BYTES && matches!(self.plan.destination, Destination::Topic(..)) {
+        task.hold(size.saturating_sub(self.held));
+        self.held = self.held.max(size);
+        let is_full = match self.plan.destination {
+            Destination::Port(_) => self.keys.len() >= CACHED_GROUPS,
+            Destination::Topic(..) => extra > REGROUP_BYTES,
+        };
+        if is_full {
             self.hand_on(task);
         }
         Ok(())
@@ -142,20 +161,20 @@ impl Partial {
     }
 
     fn hand_on(&mut self, task: &mut Task<'_>) {
-        let (plan, keys) = (&*self.plan, std::mem::take(&mut self.keys));
+        let (plan, keys) = (&*self.plan, &self.keys);
         let mut groups = std::mem::replace(&mut self.groups, Groups::new(&plan.grouping.accumulators));
-        self.held = 0;
         let all = (0..keys.len() as u32).map(|id| (id, keys.key(id)));
         match &plan.destination {
             Destination::Port(_) if keys.len() == 0 => {}
-            Destination::Port(port) => {
-                let mut shards = vec![Vec::new(); task.shards];
+            Destination::Port(_) => {
+                self.packed.resize_with(task.shards, Vec::new);
                 for (id, key) in all {
-                    let out = &mut shards[task.shard_of(plan.grouping.home(key))];
+                    let out = &mut self.packed[task.shard_of(plan.grouping.home(key))];
+                    let before = out.len();
                     put_bytes(out, key);
                     groups.write(id, out);
+                    task.hold(out.len() - before);
                 }
-                task.deposit(*port, Partials(shards));
             }
             Destination::Topic(sink, topic) => {
                 let (mut messages, mut value) = (Messages::new(*sink, topic), Vec::new());
@@ -178,5 +197,6 @@ impl Partial {
                 messages.flush(task);
             }
         }
+        self.keys.clear();
     }
 }
