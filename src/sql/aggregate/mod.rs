@@ -187,13 +187,22 @@ impl Grouping {
         Flow::compile(&aggregate.input, source, planner)?.project(&self.inputs, aggregate.input.schema())
     }
 
+    /// The GROUP BY value that one of the aggregate's columns is. DISTINCT ON selects each as its own first value.
+    fn part_at(&self, aggregate: &Aggregate, index: usize) -> Option<Part> {
+        let Some(position) = index.checked_sub(self.parts.len()) else { return Some(self.parts[index]) };
+        let function = function_of(aggregate.aggr_expr.get(position)?).ok()?;
+        (function.func.name() == "first_value" && function.params.filter.is_none()).then_some(())?;
+        let bare = |expr: &Expr| expr.clone().unalias_nested().data;
+        let value = bare(function.params.args.first()?);
+        Some(self.parts[aggregate.group_expr.iter().position(|expr| bare(expr) == value)?])
+    }
+
     /// The result's columns that tell its rows apart. `given` is the sink's `key`, which is checked.
     pub fn key_columns(&self, aggregate: &Aggregate, result: &Traced, given: Option<Vec<usize>>) -> Result<Vec<usize>> {
-        let index = |column| aggregate.schema.index_of_column(column).ok();
-        let part_of =
-            |at: usize| result.exprs[at].try_as_col().and_then(index).and_then(|index| self.parts.get(index)).copied();
+        let part = |column| self.part_at(aggregate, aggregate.schema.index_of_column(column).ok()?);
+        let part_of = |at: usize| result.exprs[at].try_as_col().and_then(part);
         let candidates = given.clone().unwrap_or_else(|| (0..result.exprs.len()).collect());
-        let find = |part| candidates.iter().copied().find(|at| part_of(*at) == Some(part));
+        let find = |wanted| candidates.iter().copied().find(|at| part_of(*at) == Some(wanted));
         let mut key = Vec::new();
         for (expr, part) in aggregate.group_expr.iter().zip(&self.parts) {
             let found = match part {
@@ -212,11 +221,7 @@ impl Grouping {
         key.sort_unstable();
         key.dedup();
         let key = given.unwrap_or(key);
-        let is_fixed = |column| {
-            index(column)
-                .and_then(|index| self.parts.get(index))
-                .is_some_and(|part| *part != Part::WindowEnd || !self.is_session())
-        };
+        let is_fixed = |column| part(column).is_some_and(|part| part != Part::WindowEnd || !self.is_session());
         if key
             .iter()
             .any(|at| result.exprs[*at].is_volatile() || !result.exprs[*at].column_refs().into_iter().all(is_fixed))

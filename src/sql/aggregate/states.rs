@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, Decimal256Array, Float64Array, Int64Array};
-use arrow::datatypes::{DataType, Float64Type, Int64Type, i256};
+use arrow::array::{Array, ArrayRef, AsArray, Decimal128Array, Decimal256Array, Float64Array, Int64Array};
+use arrow::datatypes::{DataType, Decimal128Type, Float64Type, Int64Type, i256};
 use datafusion::common::{Result, exec_datafusion_err};
 
 use crate::bytes::{Cursor, put_number};
@@ -117,6 +117,8 @@ impl States for ExactSums {
             let numbers = convert(input, &DataType::Int64)?;
             let numbers = numbers.as_primitive::<Int64Type>().values();
             each_present(groups, input, |group, row| fits &= self.add(group, 1, numbers[row].into()).is_some());
+        } else if let Some(numbers) = input.as_primitive_opt::<Decimal128Type>() {
+            each_present(groups, input, |group, row| fits &= self.add(group, 1, numbers.value(row).into()).is_some());
         } else {
             let (numbers, _) = numeric::unscaled(input)?;
             each_present(groups, input, |group, row| fits &= self.add(group, 1, numbers.value(row)).is_some());
@@ -133,11 +135,18 @@ impl States for ExactSums {
         self.add(group, bytes.number()?, read_wide(&mut bytes)?)
     }
 
-    fn read(&self, groups: &[u32], reading: Reading, _: &DataType) -> Result<ArrayRef> {
+    fn read(&self, groups: &[u32], reading: Reading, kind: &DataType) -> Result<ArrayRef> {
         let sums = groups.iter().map(|group| Some(self.sums[*group as usize]).filter(|(count, _)| *count > 0));
         if reading == Reading::Mean {
-            let mean = |(count, sum): (u64, i256)| numeric::divide(numeric::number(sum, self.scale), count.into());
+            let mean = |(count, sum): (u64, i256)| numeric::divide((sum, self.scale), (i128::from(count).into(), 0));
             return numeric::wide_array(sums.map(|sum| sum.map(mean).transpose()));
+        }
+        // Arrow's cast from 256 bits is slow, so it is left for the sums that may not fit.
+        let narrow = |sum: i256| sum.to_i128().filter(|sum| sum.unsigned_abs() < 10_u128.pow(38));
+        if *kind == DataType::Decimal128(38, self.scale) && sums.clone().flatten().all(|(_, sum)| narrow(sum).is_some())
+        {
+            let sums: Decimal128Array = sums.map(|sum| sum.map(|(_, sum)| sum.as_i128())).collect();
+            return Ok(Arc::new(sums.with_data_type(kind.clone())));
         }
         let sums: Decimal256Array = sums.map(|sum| sum.map(|(_, sum)| sum)).collect();
         Ok(Arc::new(sums.with_data_type(DataType::Decimal256(76, self.scale))))

@@ -168,6 +168,11 @@ impl ContextProvider for Catalog<'_> {
     }
 
     fn get_function_meta(&self, name: &str) -> Option<Arc<ScalarUDF>> {
+        let name = match name {
+            "ceiling" => "ceil",
+            "sign" => "signum",
+            name => name,
+        };
         functions::named(name).or_else(|| self.state.scalar_functions().get(name).cloned())
     }
 

@@ -15,7 +15,7 @@ use datafusion::logical_expr::{
 };
 use serde_json::value::RawValue;
 
-use super::column_field;
+use super::{column_field, time};
 use crate::Timestamp;
 use crate::format::ColumnType;
 use crate::sql::flow::convert;
@@ -40,7 +40,10 @@ pub(super) enum Op {
     NumericDivide,
     NumericMultiply,
     Convert,
+    RoundFloat,
     Now,
+    AtTimeZone,
+    IntervalMultiply,
     JsonField,
     JsonFieldText,
 }
@@ -58,7 +61,9 @@ fn function(op: Op, name: String, returns: DataType) -> ScalarUDF {
     let signature = match op {
         // Volatile, so that the planner does not evaluate it.
         Op::Now => Signature::nullary(Volatility::Volatile),
-        Op::JsonField | Op::JsonFieldText => Signature::any(2, Volatility::Immutable),
+        Op::JsonField | Op::JsonFieldText | Op::AtTimeZone | Op::IntervalMultiply => {
+            Signature::any(2, Volatility::Immutable)
+        }
         _ => Signature::variadic_any(Volatility::Immutable),
     };
     ScalarUDF::new_from_impl(Function { op, name, returns, signature })
@@ -70,6 +75,7 @@ pub(super) fn call(op: Op, args: Vec<Expr>, returns: DataType) -> Expr {
         Op::Subtract => "subtract".into(),
         Op::Multiply | Op::NumericMultiply => "multiply".into(),
         Op::Negate => "negate".into(),
+        Op::RoundFloat => "round".into(),
         Op::FloatDivide | Op::NumericDivide => "divide".into(),
         _ => format!("to_{}", crate::sql::codec::class(&returns)),
     };
@@ -85,6 +91,8 @@ pub(super) fn named(name: &str) -> Option<Arc<ScalarUDF>> {
         "current_time" | "localtime" => (Op::Now, ColumnType::Time),
         "json_field" => (Op::JsonField, ColumnType::Jsonb),
         "json_field_text" => (Op::JsonFieldText, ColumnType::Text),
+        "timezone" => (Op::AtTimeZone, ColumnType::Timestamp),
+        "interval_mul" => return Some(Arc::new(function(Op::IntervalMultiply, name.into(), time::INTERVAL))),
         _ => return None,
     };
     Some(Arc::new(function(op, name.into(), returns.arrow_type())))
@@ -104,10 +112,23 @@ impl ScalarUDFImpl for Function {
     }
 
     fn return_field_from_args(&self, args: ReturnFieldArgs) -> Result<FieldRef> {
-        if matches!(self.op, Op::JsonField | Op::JsonFieldText) && !args.arg_fields[0].data_type().is_string() {
-            return plan_err!("-> and ->> take json or jsonb; a record's field is written column.field");
+        let kind = |at: usize| args.arg_fields.get(at).map_or(&DataType::Null, |field| field.data_type());
+        if let (Op::AtTimeZone, Some(Some(zone))) = (self.op, args.scalar_arguments.first()) {
+            zone.try_as_str().flatten().map(time::zone).transpose()?;
         }
         Ok(Arc::new(match self.op {
+            Op::JsonField | Op::JsonFieldText if !kind(0).is_string() => {
+                return plan_err!("-> and ->> take json or jsonb; a record's field is written column.field");
+            }
+            Op::AtTimeZone
+                if !kind(0).is_string() || !matches!(kind(1), DataType::Timestamp(..) | DataType::Date32) =>
+            {
+                return plan_err!("AT TIME ZONE takes a timestamptz, a timestamp or a date, and a zone's name");
+            }
+            Op::IntervalMultiply if !kind(1).is_numeric() => return plan_err!("an interval is multiplied by a number"),
+            Op::AtTimeZone if matches!(kind(1), DataType::Timestamp(_, None)) => {
+                column_field(&self.name, &ColumnType::TimestampTz)
+            }
             Op::JsonField => column_field(&self.name, &ColumnType::Jsonb),
             _ => arrow::datatypes::Field::new(&self.name, self.returns.clone(), true),
         }))
@@ -119,7 +140,7 @@ impl ScalarUDFImpl for Function {
         let binary = |kernel: fn(&dyn Datum, &dyn Datum) -> Result<ArrayRef, ArrowError>| -> Result<ArrayRef> {
             Ok(kernel(&*datum(&args[0])?, &*datum(&args[1])?)?)
         };
-        let result = match self.op {
+        let result: ArrayRef = match self.op {
             Op::Now => {
                 let now = ScalarValue::TimestampMicrosecond(Some(BATCH_TIME.get()), Some("UTC".into()));
                 return Ok(ColumnarValue::Scalar(now.cast_to(&self.returns)?));
@@ -130,8 +151,16 @@ impl ScalarUDFImpl for Function {
             Op::Negate => kernels::neg(&arrays()?[0])?,
             Op::FloatDivide => divide_floats(&arrays()?)?,
             Op::NumericDivide => numeric::combine(&arrays()?, numeric::divide)?,
-            Op::NumericMultiply => numeric::combine(&arrays()?, |left, right| Ok(left * right))?,
+            Op::NumericMultiply => numeric::combine(&arrays()?, numeric::multiply)?,
             Op::Convert => numeric::cast(&arrays()?[0], &self.returns)?,
+            Op::RoundFloat => {
+                let floats = convert(&arrays()?[0], &DataType::Float64)?;
+                Arc::new(floats.as_primitive::<Float64Type>().unary::<_, Float64Type>(f64::round_ties_even))
+            }
+            Op::AtTimeZone => {
+                arrays().and_then(|args| time::at_time_zone(&args[0], &args[1], call.return_field.data_type()))?
+            }
+            Op::IntervalMultiply => arrays().and_then(|args| time::multiply_intervals(&args[0], &args[1]))?,
             Op::JsonField | Op::JsonFieldText => json_fields(&arrays()?, self.op == Op::JsonFieldText)?,
         };
         if args.iter().all(|arg| matches!(arg, ColumnarValue::Scalar(_))) {

@@ -5,6 +5,8 @@ mod functions;
 mod lateral;
 mod parse;
 mod postgres;
+mod syntax;
+mod time;
 
 use std::sync::Arc;
 
@@ -15,7 +17,7 @@ use datafusion::common::{DataFusionError, Result, SchemaError};
 use datafusion::datasource::{MemTable, provider_as_source};
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::{LogicalPlan, TableScan};
-use datafusion::optimizer::{self, Optimizer, OptimizerContext};
+use datafusion::optimizer::{self, Optimizer};
 use datafusion::prelude::SessionConfig;
 use datafusion::sql::planner::SqlToRel;
 
@@ -45,7 +47,8 @@ impl Planner {
     /// The plan keeps the query's shape: no filter moves across an aggregate.
     pub fn plan(&self, query: &Query, relations: &[Arc<Relation>]) -> Result<LogicalPlan> {
         let catalog = catalog::Catalog { state: &self.state, relations };
-        let plan = SqlToRel::new(&catalog).sql_statement_to_plan(query.statement(relations))?;
+        let plan = SqlToRel::new(&catalog)
+            .sql_statement_to_plan(query.statement(relations).map_err(DataFusionError::Plan)?)?;
         let plan = postgres::choose_types(lateral::flatten(plan)?)?;
         let plan = self.state.analyzer().execute_and_check(plan, self.state.config_options(), |_, _| ())?;
         let optimizer = Optimizer::with_rules(vec![
@@ -60,8 +63,7 @@ impl Planner {
             Arc::new(optimizer::eliminate_cross_join::EliminateCrossJoin::new()),
             Arc::new(optimizer::optimize_projections::OptimizeProjections::new()),
         ]);
-        let context = OptimizerContext::new_with_config_options(self.state.config_options().clone());
-        optimizer.optimize(postgres::check_arithmetic(plan)?, &context, |_, _| ())
+        optimizer.optimize(postgres::check_arithmetic(plan)?, &self.state, |_, _| ())
     }
 
     /// Optimises a plan fully, for [`Planner::execute`].
@@ -135,6 +137,9 @@ pub(super) fn explain(error: &DataFusionError) -> String {
                     None if field.name.starts_with("window_") => {
                         format!("there is no column {field}; give the sink a `window`")
                     }
+                    None if names.is_empty() => {
+                        format!("there is no column {field}; declare it in the source's `columns`")
+                    }
                     None => format!(
                         "there is no column {field}; declare it in the source's `columns`, or use one of {}",
                         names.join(", ")
@@ -155,5 +160,6 @@ pub(super) fn explain(error: &DataFusionError) -> String {
         other => other.message().into_owned(),
     };
     let text = text.split("\nThis issue was likely caused").next().unwrap_or_default();
+    let text = text.trim_start_matches("Internal error: ").replace("Error during planning: ", "");
     text.replace('\0', "\\0").chars().take(600).collect()
 }

@@ -5,16 +5,15 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use datafusion::sql::sqlparser::ast::{
-    self, BinaryOperator, ExcludeSelectItem, Expr, FunctionArg, FunctionArguments, Ident, ObjectName, Select,
-    SelectItem, SelectItemQualifiedWildcardKind, SetExpr, Statement, TableAliasColumnDef, TableFactor, VisitMut,
-    VisitorMut,
+    self, ExcludeSelectItem, Expr, FunctionArg, Ident, ObjectName, Select, SelectItem, SelectItemQualifiedWildcardKind,
+    SetExpr, Statement, TableAliasColumnDef, TableFactor, VisitMut, VisitorMut,
 };
 use datafusion::sql::sqlparser::dialect::PostgreSqlDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
-use super::{METADATA, Relation};
+use super::{METADATA, Relation, syntax};
 
 /// Bounds how deep a plan can be, and so the stack that planning and evaluation need.
 const MAX_TOKENS: usize = 20_000;
@@ -38,6 +37,11 @@ impl Query {
         }
         let mut words = BTreeSet::new();
         for token in &mut tokens {
+            if let Token::Number(number, _) = &mut token.token
+                && number.contains(['e', 'E'])
+            {
+                *number = syntax::without_exponent(number)?;
+            }
             if let Token::Word(word) = &mut token.token {
                 words.insert(word.value.to_lowercase());
                 // A job has no database user for the word to stand for, and it is a common field.
@@ -80,13 +84,18 @@ impl Query {
         }
     }
 
-    pub(super) fn statement(&self, relations: &[Arc<Relation>]) -> Statement {
+    pub(super) fn statement(&self, relations: &[Arc<Relation>]) -> Result<Statement, String> {
         let mut query = self.query.clone();
         if let Some(select) = first_select(&mut query.body) {
             name_columns(select);
         }
         let _ = query.visit(&mut Adjust { relations, shadowed: Vec::new() });
-        Statement::Query(query)
+        match ast::visit_expressions_mut(&mut query, |expr| {
+            syntax::respell(expr).map_or_else(ControlFlow::Break, ControlFlow::Continue)
+        }) {
+            ControlFlow::Break(problem) => Err(problem),
+            ControlFlow::Continue(()) => Ok(Statement::Query(query)),
+        }
     }
 }
 
@@ -110,6 +119,7 @@ fn default_name(expr: &Expr) -> Option<String> {
         Expr::CompoundIdentifier(names) => names.last().map(folded),
         Expr::Function(function) => function.name.0.last()?.as_ident().map(folded),
         Expr::Cast { expr, .. } | Expr::Nested(expr) => default_name(expr),
+        Expr::AtTimeZone { .. } => Some("timezone".into()),
         Expr::Extract { .. } => Some("extract".into()),
         Expr::CompoundFieldAccess { root, access_chain } => match access_chain.last()? {
             ast::AccessExpr::Dot(field) => default_name(field),
@@ -242,28 +252,6 @@ impl VisitorMut for Adjust<'_> {
             && array_exprs.len() == 1
         {
             alias.columns.push(TableAliasColumnDef { name: alias.name.clone(), data_type: None });
-        }
-        ControlFlow::Continue(())
-    }
-
-    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
-        if let Expr::BinaryOp { left, op: op @ (BinaryOperator::Arrow | BinaryOperator::LongArrow), right } = expr {
-            let name = if *op == BinaryOperator::Arrow { "json_field" } else { "json_field_text" };
-            let args = [left, right].map(|arg| FunctionArg::Unnamed(ast::FunctionArgExpr::Expr((**arg).clone())));
-            *expr = Expr::Function(ast::Function {
-                name: Ident::new(name).into(),
-                uses_odbc_syntax: false,
-                parameters: FunctionArguments::None,
-                args: FunctionArguments::List(ast::FunctionArgumentList {
-                    duplicate_treatment: None,
-                    args: args.into(),
-                    clauses: Vec::new(),
-                }),
-                filter: None,
-                null_treatment: None,
-                over: None,
-                within_group: Vec::new(),
-            });
         }
         ControlFlow::Continue(())
     }

@@ -8,6 +8,7 @@ use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, cast, lit};
 
 use super::functions::{Op, call};
+use super::time::LOCAL;
 use crate::sql::aggregate::exact;
 use crate::sql::numeric::WIDE;
 
@@ -27,6 +28,12 @@ pub(super) fn choose_types(plan: LogicalPlan) -> Result<LogicalPlan> {
                         return call(Op::NumericDivide, args(), WIDE);
                     }
                     Operator::Multiply if exact && wide => return call(Op::NumericMultiply, args(), WIDE),
+                    // DataFusion would keep a date, and so drop the interval's hours.
+                    Operator::Plus | Operator::Minus => match types {
+                        [DataType::Date32, DataType::Interval(_)] => **left = cast((**left).clone(), LOCAL),
+                        [DataType::Interval(_), DataType::Date32] => **right = cast((**right).clone(), LOCAL),
+                        _ => {}
+                    },
                     _ => {}
                 }
             }
@@ -37,6 +44,12 @@ pub(super) fn choose_types(plan: LogicalPlan) -> Result<LogicalPlan> {
                 prefer_floats(std::iter::once(&mut *list.expr).chain(&mut list.list).collect(), schema)
             }
             Expr::Case(_) => prefer_floats(alternatives(&mut expr), schema),
+            Expr::ScalarFunction(function)
+                if function.name() == "round"
+                    && matches!(&function.args[..], [only] if type_of(only).is_floating()) =>
+            {
+                return call(Op::RoundFloat, function.args.clone(), DataType::Float64);
+            }
             Expr::ScalarFunction(_) => prefer_floats(alternatives(&mut expr), schema),
             Expr::AggregateFunction(function) if matches!(function.func.name(), "sum" | "avg") => {
                 if let [argument] = &mut function.params.args[..] {
