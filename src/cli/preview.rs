@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use bigdecimal::BigDecimal;
 use serde_json::value::RawValue;
+use tracing::subscriber::NoSubscriber;
 
 use super::output::{Output, printable};
 use crate::config::{Document, JobFile, nearest};
@@ -74,7 +75,9 @@ impl Preview {
             .iter()
             .filter(|(_, table)| table.is_none())
             .for_each(|(name, _)| world.create_topic(&sql::preview_topic(name), 1));
-        Rig::start(&world, Plan { settings, graph: compiled.graph })?.settle()?;
+        // The engine's log would speak of topics and lanes that are only pretended.
+        let plan = Plan { settings, graph: compiled.graph };
+        tracing::subscriber::with_default(NoSubscriber::new(), || Rig::start(&world, plan)?.settle())?;
         report_set_aside(&world, &places)?;
 
         let sinks = tables.into_iter().map(|(name, table)| match table {

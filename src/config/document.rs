@@ -72,7 +72,7 @@ impl Document {
     /// Without `services`, the variables that only say how to reach them may be unset.
     pub fn parse(&self, services: bool) -> Result<JobFile> {
         let located = |error: toml::de::Error| self.error_at(error.span().unwrap_or(0..0), suggest(error.message()));
-        let mut table = DeTable::parse(&self.text).map_err(located)?;
+        let mut table = DeTable::parse(&self.text).map_err(|error| self.syntax_error(&error))?;
         for (key, value) in table.get_mut().iter_mut() {
             let optional = !services && ["kafka", "postgres", "shutdown"].contains(&key.get_ref().as_ref());
             self.expand(value, optional)?;
@@ -102,6 +102,23 @@ impl Document {
             0 => self.error_at(span, &mistake.message),
             _ => self.error_at(span, format!("{}: {}", mistake.keys[..found].join("."), mistake.message)),
         }
+    }
+
+    /// Names what a word processor or a web page leaves in pasted text, which an editor does not show as wrong.
+    fn syntax_error(&self, error: &toml::de::Error) -> Error {
+        let span = error.span().unwrap_or(0..0);
+        let number = self.text.bytes().take(span.start).filter(|byte| *byte == b'\n').count();
+        let line = self.text.lines().nth(number).unwrap_or_default();
+        let hint = if line.trim_start().starts_with("```") {
+            "; remove the lines of backticks around the job"
+        } else if line.contains(['\u{201c}', '\u{201d}', '\u{2018}', '\u{2019}']) {
+            "; the line has curly quotes, so type straight ones"
+        } else if line.contains(|c: char| !c.is_ascii() && c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}')) {
+            "; the line has a no-break or zero-width space, so type its spaces again"
+        } else {
+            ""
+        };
+        self.error_at(span, format_args!("{}{hint}", error.message().trim_end()))
     }
 
     fn error_at(&self, span: Range<usize>, message: impl Display) -> Error {

@@ -159,11 +159,23 @@ pub(crate) fn describe_lookups(job: &mut JobFile, settings: &Settings, document:
             // In a transaction, a pooler keeps the statement on one connection until it is closed.
             let mut transaction = connection.begin().await?;
             let statement = transaction.prepare(AssertSqlSafe(bare(&lookup.query)).into_sql_str()).await?;
-            let columns: Vec<_> = statement
-                .columns()
-                .iter()
-                .map(|column| (column.name().to_owned(), our_type(column.type_info().name())))
-                .collect();
+            let mut columns = Vec::new();
+            for column in statement.columns() {
+                let mut kind = our_type(column.type_info().name());
+                // A result says nothing of its numbers' digits, but the table that they come from does.
+                if let (true, Some(table), Some(number)) =
+                    (kind.starts_with("numeric"), column.relation_id(), column.relation_attribute_no())
+                {
+                    let sql = format!(
+                        "SELECT format_type(atttypid, atttypmod) FROM pg_attribute WHERE attrelid = {} AND attnum = {number}",
+                        table.0
+                    );
+                    let rows = sqlx::raw_sql(AssertSqlSafe(sql)).fetch_all(&mut *transaction).await?;
+                    let declared = rows.first().and_then(|row| sqlx::Row::try_get::<String, _>(row, 0).ok());
+                    kind = declared.filter(|it| it.contains('(') && it.parse::<ColumnType>().is_ok()).unwrap_or(kind);
+                }
+                columns.push((column.name().to_owned(), kind));
+            }
             transaction.clear_cached_statements().await?;
             transaction.rollback().await?;
             Ok(columns)

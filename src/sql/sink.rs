@@ -40,7 +40,20 @@ impl Compiler<'_> {
     pub(super) fn add_sink(&mut self, name: &str, table: &SinkTable) -> Result<(), Mistake> {
         self.compile_sink(name, table).map_err(|problem| match problem {
             Problem::Key(mistake) => mistake,
-            Problem::Query(text) => Mistake::new(&["sinks", name, "query"], text),
+            Problem::Query(text) if text.contains("Utf8") => {
+                Mistake::new(&["sinks", name, "query"], in_postgres_words(text) + &self.guessed_types(table))
+            }
+            Problem::Query(text) => Mistake::new(&["sinks", name, "query"], in_postgres_words(text)),
+        })
+    }
+
+    /// Says so if a query may have been refused only because Postgres was not asked for a lookup's types.
+    fn guessed_types(&self, table: &SinkTable) -> String {
+        let query = Query::parse(&table.query).ok();
+        let is_read = |name: &str| query.as_ref().is_some_and(|query| query.mentions(&name.to_lowercase()));
+        let guessed = self.job.lookups.iter().find(|(name, lookup)| lookup.columns.is_none() && is_read(name));
+        guessed.map_or(String::new(), |(name, _)| {
+            format!("\nWithout Postgres, the columns of lookup {name} are taken to be text; if they are not, declare its `columns`")
         })
     }
 
@@ -252,6 +265,17 @@ impl Compiler<'_> {
             self.graph.require_single_lane(0, reason);
         }
     }
+}
+
+/// DataFusion's complaints name types as Arrow does.
+fn in_postgres_words(text: String) -> String {
+    #[rustfmt::skip]
+    const NAMES: [(&str, &str); 10] = [
+        ("Utf8", "text"), ("Int16", "smallint"), ("Int32", "integer"), ("Int64", "bigint"), ("Float32", "real"),
+        ("Float64", "double precision"), ("Decimal128", "numeric"), ("Date32", "date"),
+        ("Timestamp(µs, \"UTC\")", "timestamptz"), ("Timestamp(µs)", "timestamp"),
+    ];
+    NAMES.iter().fold(text, |text, (arrow, postgres)| text.replace(&format!(" {arrow}"), &format!(" {postgres}")))
 }
 
 /// A hash of all that decides which row a group gives, and where it goes.

@@ -137,3 +137,35 @@ fn show(grouping: &Grouping, key: &[u8], value: &[u8]) -> Option<(Value, Value)>
     }
     Some((key.into(), if grouping.is_session() { shown.into() } else { shown.pop()? }))
 }
+
+#[cfg(test)]
+mod tests {
+    /// Descriptions are printed by DataFusion. If an upgrade changes one, every stored state would be refused.
+    #[test]
+    fn the_signature_of_a_query_does_not_change() {
+        let job = r#"
+            name = "j"
+            [sources.s]
+            topic = "s"
+            columns = { n = "int", price = "numeric(9,2)", word = "text", at = "timestamptz" }
+            event_time = { column = "at", max_delay = "1s" }
+            [sinks.out]
+            table = "out"
+            window = { size = "1m" }
+            query = """SELECT window_start, upper(word), avg(n + 1), count(*) FILTER (WHERE price > 1.5) AS dear, last_value(at)
+                       FROM s GROUP BY 1, 2"""
+        "#;
+        let compiled = crate::sql::compile(&toml::from_str(job).unwrap(), crate::sql::Purpose::Run).unwrap();
+        let expected = serde_json::json!({
+            "aggregate": 1,
+            "window": "60000 ms every 60000 ms of event time",
+            "group_by": ["upper(word): text"],
+            "accumulators": [
+                "count(CASE WHEN price > Decimal128(1.50,9,2) THEN Int64(1) END: integer)",
+                "last(Boolean(true): boolean, at: timestamp(µs))",
+                "sum(add(CAST(n AS Int64), Int64(1)): integer)",
+            ],
+        });
+        assert_eq!(compiled.graph.states[0].1.signature, expected.to_string());
+    }
+}
