@@ -8,4 +8,5 @@ mod job_file;
 mod preview;
 mod reading;
 mod stored_ledgers;
+mod queries;
 mod support;
