@@ -68,6 +68,8 @@ CREATE TABLE onceflow.batches (
     committed_at timestamptz NOT NULL DEFAULT clock_timestamp(),
     -- For each lane: its clocks before the batch, its watermark, and its ranges.
     lanes json NOT NULL,
+    -- The tables, topics, directories and code that it wrote to, and how each is taken back.
+    outputs json NOT NULL DEFAULT '[]',
     PRIMARY KEY (job, id)
 );
 

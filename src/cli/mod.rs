@@ -1,5 +1,6 @@
 //! The commands of the `onceflow` binary, which a library job's binary has too.
 
+mod back;
 mod batches;
 #[cfg(feature = "sql")]
 mod binary;
@@ -46,6 +47,8 @@ enum JobCommand<J: Args> {
     /// Print a script that completes commands in a shell
     #[command(after_help = completions::EXAMPLES)]
     Completions(completions::Options),
+    #[command(flatten)]
+    Back(back::Command<J>),
 }
 
 /// A command's job and options.
@@ -72,6 +75,7 @@ impl<J: Args> JobCommand<J> {
             Self::Batches(Of { job, options }) => batches::batches(&plan(job, false)?, &options),
             Self::Stop(Of { job, options }) => stop::stop(&plan(job, false)?, &options),
             Self::Completions(options) => completions::completions(P::command(), &options),
+            Self::Back(command) => command.execute(|job| plan(job, false)),
         }
     }
 }

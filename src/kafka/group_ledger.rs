@@ -205,3 +205,26 @@ impl Ledger for GroupLedger {
         Ok(View { tokens, progress: progress.collect(), outbox_bytes: 0 })
     }
 }
+
+impl Cluster {
+    /// What the job's group holds for these partitions.
+    pub fn stored_in_group(&self, partitions: &[PartitionId]) -> Result<Vec<StoredPartition>> {
+        let stored = self.committed(partitions)?.into_iter().map(|(id, (offset, metadata))| {
+            let Metadata { identity, epoch } = serde_json::from_str(&metadata).unwrap_or_default();
+            let progress = Progress { position: Position { offset, epoch, cursor: None }, ..Progress::default() };
+            StoredPartition { id, stage: 0, identity, progress }
+        });
+        Ok(stored.collect())
+    }
+
+    /// Replaces what the group holds, which Kafka allows only while it has no members.
+    pub fn store_in_group(&self, partitions: &[StoredPartition]) -> Result<()> {
+        let offsets = list(partitions.iter().map(|new| (&new.id, Offset::Offset(new.progress.position.offset))));
+        for (mut offset, new) in offsets.elements().into_iter().zip(partitions) {
+            let metadata = Metadata { identity: new.identity.clone(), epoch: new.progress.position.epoch };
+            offset.set_metadata(serde_json::to_string(&metadata).unwrap_or_default());
+        }
+        let committed = self.consumer().commit(&offsets, CommitMode::Sync);
+        committed.map_err(|error| failure("cannot set the group's offsets", code_of(&error), None))
+    }
+}

@@ -91,7 +91,7 @@ async fn replace_tokens(
 
 /// Ends the backends whose transactions hold these lanes. No timeout of Postgres's would evict an
 /// owner that is frozen in the middle of a COPY.
-async fn evict(connection: &mut PgConnection, job: &str, lanes: &[i32]) -> Result<()> {
+pub(super) async fn evict(connection: &mut PgConnection, job: &str, lanes: &[i32]) -> Result<()> {
     let evicted = sqlx::query(
         "SELECT pg_terminate_backend(pid) FROM pg_stat_activity
          WHERE backend_xid::text IN (SELECT xmax::text FROM onceflow.lanes WHERE job = $1 AND lane = ANY ($2))",

@@ -9,6 +9,7 @@ use std::error::Error as StdError;
 use sqlx::PgConnection;
 use sqlx::types::Json;
 
+use super::written::written;
 use super::{classify, run};
 use crate::engine::outbox::Channel;
 use crate::engine::{Commit, CommitError, Fault, LaneCommit, OnError, Plan, SetAside, SinkId, Write};
@@ -67,13 +68,14 @@ pub(super) async fn commit(
         Ok(batch) => batch,
         Err(faults) => return Ok(Err(CommitError::Refused(faults))),
     };
+    let outputs = serde_json::to_string(&written(plan, tables, &writes)).map_err(Error::failed)?;
     run_custom(connection, plan, batch, writes.custom).await?;
     store_state(connection, job, batch, &commit.lanes).await?;
     store_set_aside(connection, job, batch, commit)
         .await
         .map_err(|error| error.context("cannot store dead letters"))?;
     store_parcels(connection, plan, batch, &writes.parcels).await?;
-    store_offsets(connection, job, batch, commit).await?;
+    store_offsets(connection, job, batch, commit, outputs).await?;
     run(connection, "COMMIT").await?;
     Ok(Ok(batch))
 }
@@ -279,12 +281,18 @@ async fn store_parcels(connection: &mut PgConnection, plan: &Plan, batch: i64, p
 }
 
 /// Also checks that each offset was where the batch began, which the token already implies.
-async fn store_offsets(connection: &mut PgConnection, job: &str, batch: i64, commit: &Commit) -> Result<()> {
+async fn store_offsets(
+    connection: &mut PgConnection,
+    job: &str,
+    batch: i64,
+    commit: &Commit,
+    outputs: String,
+) -> Result<()> {
     let history = column(&commit.lanes, |lane| &lane.history);
     let ranges: Vec<_> = history.iter().flat_map(|lane| &lane.ranges).collect();
     let history = serde_json::to_string(&history).map_err(Error::failed)?;
     let moved = sqlx::query(
-        "WITH recorded AS (INSERT INTO onceflow.batches (job, id, time, lanes) VALUES ($1, $2, $3, $4::text::json))
+        "WITH recorded AS (INSERT INTO onceflow.batches (job, id, time, lanes, outputs) VALUES ($1, $2, $3, $4::text::json, $9::text::json))
          UPDATE onceflow.offsets o SET progress = new.progress
          FROM unnest($5::text[], $6::int[], $7::bigint[], $8::jsonb[]) AS new (topic, partition, was, progress)
          WHERE o.job = $1 AND o.topic = new.topic AND o.partition = new.partition AND o.next_offset = new.was",
@@ -297,6 +305,7 @@ async fn store_offsets(connection: &mut PgConnection, job: &str, batch: i64, com
     .bind(column(&ranges, |range| range.partition.number))
     .bind(column(&ranges, |range| range.from.position.offset))
     .bind(column(&ranges, |range| Json(&range.until)))
+    .bind(outputs)
     .execute(connection)
     .await?;
     if moved.rows_affected() != ranges.len() as u64 {

@@ -8,7 +8,10 @@ mod migrate;
 mod outbox;
 mod presence;
 mod register;
+mod reset;
+mod stored_job;
 mod trim;
+mod written;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -22,6 +25,8 @@ pub(crate) use commit::{Tables, Writes, before_images_statement};
 pub(crate) use database::{Database, classify, run, sqlstate};
 pub(crate) use migrate::{SCHEMA_LOCK, version};
 pub(crate) use register::registration;
+pub(crate) use reset::Reset;
+pub(crate) use stored_job::StoredJob;
 
 use crate::engine::{Claim, Commit, CommitError, LaneId, Ledger, Plan, SinkId, Started, StoredPartition, Token, View};
 use crate::sink::SinkKind;

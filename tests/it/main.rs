@@ -2,6 +2,7 @@
 //!
 //! They share one binary because each would otherwise link DataFusion again.
 
+mod back;
 mod crashes;
 mod harness;
 mod job_file;

@@ -11,7 +11,8 @@ CREATE TABLE onceflow.batches (
     id bigint NOT NULL,
     "time" bigint NOT NULL,
     committed_at timestamp with time zone DEFAULT clock_timestamp() NOT NULL,
-    lanes json NOT NULL
+    lanes json NOT NULL,
+    outputs json DEFAULT '[]'::json NOT NULL
 );
 ALTER TABLE ONLY onceflow.batches ALTER COLUMN lanes SET COMPRESSION lz4;
 CREATE TABLE onceflow.before_images (
