@@ -137,6 +137,10 @@ pub(super) fn client_config(settings: &Settings, role: Role) -> Result<ClientCon
             set(&[(name, value.expose())]);
         }
     }
+    if role == Role::Member {
+        // Its log is the only news of a failed copy of the offsets, whatever level the program logs at.
+        config.set_log_level(rdkafka::config::RDKafkaLogLevel::Info);
+    }
     if role == Role::Reader {
         // Batch consumption would print its log to stderr. The probe reports the same troubles.
         config.set_log_level(rdkafka::config::RDKafkaLogLevel::Emerg);

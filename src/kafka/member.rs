@@ -13,7 +13,7 @@ use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::{
     BaseConsumer, CommitMode, Consumer, ConsumerContext, ConsumerGroupMetadata, RebalanceProtocol,
 };
-use rdkafka::error::{KafkaError, KafkaResult};
+use rdkafka::error::KafkaError;
 use rdkafka::types::RDKafkaRespErr;
 use rdkafka::{ClientContext, Offset, TopicPartitionList};
 
@@ -28,8 +28,9 @@ use crate::{Offsets, Result};
 const POLL: Duration = Duration::from_millis(200);
 /// How long a revocation waits for the batch loop to let go. The fence makes going on safe.
 const HANDOVER: Duration = Duration::from_secs(2);
-/// Unchanged offsets are copied again this often, in case a copy failed.
+/// Unchanged offsets are copied again this soon after a copy that failed, and otherwise this often.
 const MIRROR_AGAIN: Duration = Duration::from_secs(5);
+const MIRROR_ANYWAY: Duration = Duration::from_secs(60);
 /// An instance whose steps have not returned for this long gives its lanes up.
 const STUCK: Duration = Duration::from_secs(300);
 
@@ -39,12 +40,25 @@ pub(super) struct Context {
     dealt: Mutex<Option<BTreeSet<PartitionId>>>,
     /// Whether a rebalance waits to be acknowledged, and if it is an assignment.
     unacknowledged: Mutex<Option<bool>>,
-    mirror_is_failing: AtomicBool,
+    /// When a copy of the offsets last failed.
+    mirror_failed: Mutex<Option<Instant>>,
+}
+
+impl Context {
+    fn note_failed_mirror(&self, why: impl std::fmt::Display) {
+        if self.mirror_failed.lock().replace(Instant::now()).is_none_or(|last| last.elapsed() > MIRROR_ANYWAY) {
+            tracing::info!("offsets were not copied to the consumer group, so its lag is stale for now: {why}");
+        }
+    }
 }
 
 impl ClientContext for Context {
     fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
         tracing::debug!("Kafka: {facility}: {message}");
+        // librdkafka reports the failure of an asynchronous commit in no other way.
+        if facility == "COMMITFAIL" {
+            self.note_failed_mirror(message);
+        }
     }
 
     fn error(&self, error: KafkaError, reason: &str) {
@@ -64,12 +78,6 @@ impl ConsumerContext for Context {
             _ => dealt.clear(),
         }
         *self.unacknowledged.lock() = Some(event == RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS);
-    }
-
-    fn commit_callback(&self, result: KafkaResult<()>, _: &TopicPartitionList) {
-        if let (Err(error), false) = (&result, self.mirror_is_failing.swap(result.is_err(), Ordering::Relaxed)) {
-            tracing::info!("offsets were not copied to the consumer group, so its lag is stale for now: {error}");
-        }
     }
 }
 
@@ -205,18 +213,14 @@ impl Member {
                 .map(|(id, position)| (id.clone(), position.offset))
                 .collect()
         };
-        let again = if self.consumer.context().mirror_is_failing.load(Ordering::Relaxed) {
-            MIRROR_AGAIN
-        } else {
-            MIRROR_AGAIN * 12
-        };
+        let failed = self.consumer.context().mirror_failed.lock().is_some_and(|failed| failed >= *when);
+        let again = if failed { MIRROR_AGAIN } else { MIRROR_ANYWAY };
         if !offsets.is_empty() && (offsets != *last || when.elapsed() > again) {
-            let result =
-                self.consumer.commit(&list(offsets.iter().map(|(id, offset)| (id, Offset::Offset(*offset)))), mode);
-            if result.is_err() {
-                self.consumer.context().commit_callback(result, &TopicPartitionList::new());
-            }
             (*when, *last) = (Instant::now(), offsets);
+            let offsets = list(last.iter().map(|(id, offset)| (id, Offset::Offset(*offset))));
+            if let Err(error) = self.consumer.commit(&offsets, mode) {
+                self.consumer.context().note_failed_mirror(error);
+            }
         }
     }
 
