@@ -31,8 +31,10 @@ pub(super) struct Options {
 
 impl Options {
     pub fn install(&self) {
+        // rdkafka logs an error when it drops a consumer that has been closed, as ours are at every stop.
+        let filter = format!("rdkafka::consumer::base_consumer=off,{}", self.log_level);
         let logs = tracing_subscriber::fmt()
-            .with_env_filter(EnvFilter::new(&self.log_level))
+            .with_env_filter(EnvFilter::new(filter))
             .with_writer(std::io::stderr)
             .with_target(false);
         // A program that has installed its own subscriber keeps it.

@@ -21,9 +21,11 @@ pub(super) struct Backoff {
 impl Backoff {
     /// Reports the error, and waits unless the job is asked to stop.
     pub fn wait(&mut self, shared: &Shared, error: Error) {
-        let (seen, pause) = (shared.stop_wake.rings(), self.report(shared, error));
-        if !shared.is_stopping() {
-            shared.stop_wake.wait(seen, pause);
+        let seen = shared.stop_wake.rings();
+        if shared.is_stopping() {
+            tracing::warn!("{error}; the next run goes on from what was committed");
+        } else {
+            shared.stop_wake.wait(seen, self.report(shared, error));
         }
     }
 
