@@ -7,7 +7,7 @@
 
 .PHONY: build test lint demo bench chaos
 
-SHELL_SCRIPTS = .ci/run $(filter-out %.xml %.toml scripts/lib,$(wildcard scripts/* scripts/lib/*))
+SHELL_SCRIPTS = .ci/run docker/generate-orders $(filter-out %.xml %.toml scripts/lib,$(wildcard scripts/* scripts/lib/*))
 
 build:
 	scripts/install build
