@@ -135,6 +135,7 @@ CREATE TABLE onceflow.dead_letters (
     PRIMARY KEY (job, id)
 );
 CREATE INDEX dead_letters_batch ON onceflow.dead_letters (job, batch);
+CREATE INDEX dead_letters_retried ON onceflow.dead_letters (job, retried_in) WHERE retried_in IS NOT NULL;
 
 CREATE TABLE onceflow.outbox (
     job text,

@@ -173,6 +173,17 @@ fn heartbeat(services: &Services, observer: &Observer) -> Result<()> {
     parts.look_at_ledger()
 }
 
+pub(super) fn trim_ledger(services: &Services) -> Result<()> {
+    let shared = &services.parts.shared;
+    let is_ours = shared.facts.lock().lanes.contains(&LaneId::FIRST);
+    if let Some(ledger) = services.postgres.as_ref().filter(|_| is_ours) {
+        while ledger.trim().map_err(|error| Error::unavailable(error.context("cannot trim the ledger")))?
+            && !shared.is_stopping()
+        {}
+    }
+    Ok(())
+}
+
 /// The holder of the first lane trims the ledger, and each instance the regroup partitions it reads.
 /// A failure here costs only disk space, so it never stops the job.
 fn housekeeping() -> impl FnMut(&Services) -> Result<()> {
@@ -180,11 +191,7 @@ fn housekeeping() -> impl FnMut(&Services) -> Result<()> {
     move |services| {
         let (parts, shared) = (&services.parts, &services.parts.shared);
         let facts = shared.facts.lock().clone();
-        if let Some(ledger) = services.postgres.as_ref().filter(|_| facts.lanes.contains(&LaneId::FIRST)) {
-            while ledger.trim().map_err(|error| Error::unavailable(error.context("cannot trim the ledger")))?
-                && !shared.is_stopping()
-            {}
-        }
+        trim_ledger(services)?;
         let directory = shared.news().directory;
         let regrouped = facts
             .committed

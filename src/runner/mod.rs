@@ -102,7 +102,11 @@ fn run_batches(engine: &mut Engine, services: &Services, helpers: &Helpers, unti
             _ => Ok((step, false)),
         });
         match step {
-            Ok((_, true)) => break,
+            Ok((_, true)) => {
+                // A job that only ever runs briefly would otherwise never be trimmed.
+                helpers::trim_ledger(services).unwrap_or_else(|error| tracing::warn!("{error}"));
+                break;
+            }
             Ok((Step::Worked, _)) => {}
             Ok((Step::Idle(until), _)) => {
                 shared.wake.wait(seen, until.map_or(pause, |until| until.since(Timestamp::now()).min(pause)))

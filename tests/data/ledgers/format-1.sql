@@ -376,4 +376,5 @@ ALTER TABLE ONLY public.hourly
 ALTER TABLE ONLY public.running
     ADD CONSTRAINT running_carrier_key UNIQUE NULLS NOT DISTINCT (carrier);
 CREATE INDEX dead_letters_batch ON onceflow.dead_letters USING btree (job, batch);
+CREATE INDEX dead_letters_retried ON onceflow.dead_letters USING btree (job, retried_in) WHERE (retried_in IS NOT NULL);
 CREATE INDEX state_snapshots ON onceflow.state USING btree (job, name, lane, shard, batch) WHERE snapshot;
