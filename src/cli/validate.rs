@@ -64,6 +64,7 @@ fn check_services(plan: &Plan, findings: &mut Findings) -> Result<()> {
                     .push(format!("table {} does not exist yet, and the first run creates it", table.spec.name));
             }
         }
+        findings.notes.extend(super::back::rewind_limits(plan, &existing));
         Ok(())
     })
 }

@@ -120,7 +120,7 @@ fn run_effects_and_commit(parts: &Parts, mut commit: Commit) -> Result<Option<i6
         parts.logs.iter().try_for_each(|log| log.confirm_identity())?;
     }
     for write in commit.writes.extract_if(.., |write| matches!(write, Write::Effect(_))) {
-        if let Write::Effect(effect) = write {
+        if let (Write::Effect(effect), true) = (write, parts.runs_effects) {
             let name = &parts.plan.graph.sinks[effect.sink.0].name;
             (effect.code)().map_err(|error| error.context(format_args!("output {name}")))?;
         }

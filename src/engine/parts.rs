@@ -22,6 +22,8 @@ pub(crate) struct Parts {
     pub ledger: Arc<dyn Ledger>,
     /// For lookups.
     pub database: Option<Database>,
+    /// False in a replay, which leaves outside systems alone.
+    pub runs_effects: bool,
     pub clock: Box<dyn Fn() -> Timestamp + Send + Sync>,
     pub shared: Arc<Shared>,
     pub(super) discovered: Mutex<Option<Discovered>>,
@@ -37,6 +39,7 @@ impl Parts {
             logs,
             ledger,
             database: None,
+            runs_effects: true,
             clock: Box::new(Timestamp::now),
             shared,
             discovered: Mutex::default(),
@@ -121,12 +124,7 @@ impl Plan {
             )));
         }
         for spec in specs() {
-            let Some(signature) = stored.states.get(&spec.name).filter(|signature| **signature != spec.signature)
-            else {
-                continue;
-            };
-            let changed = || Err(format!("it was kept by {signature}, and would now be read by {}", spec.signature));
-            if let Err(why) = spec.accepts.as_ref().map_or_else(changed, |accepts| accepts(signature)) {
+            if let Some(Err(why)) = stored.states.get(&spec.name).map(|signature| spec.fits(signature)) {
                 return Err(Error::config(format!(
                     "the stored state {name:?} does not fit this version of the job, and nothing was written: {why}. Undo the \
                      change, or rebuild from the topic with `{} --to-earliest --clear-state --execute`, or start this state \

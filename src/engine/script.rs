@@ -27,6 +27,13 @@ pub(crate) struct Script {
     pub retried: Vec<i64>,
 }
 
+impl Script {
+    pub fn add_records(&mut self, records: impl IntoIterator<Item = (PartitionId, OwnedRecord)>) {
+        records.into_iter().for_each(|(id, record)| self.records.entry(id).or_default().push(record));
+        self.records.values_mut().for_each(|records| records.sort_by_key(|record| record.offset));
+    }
+}
+
 impl Engine {
     /// Runs and commits one batch on the given lanes.
     pub fn run_script(&mut self, lanes: &Arc<BTreeSet<LaneId>>, script: &Script) -> Result<()> {

@@ -205,6 +205,19 @@ impl Cluster {
         trimmed.elements().iter().try_for_each(|partition| self.ask("trim a regroup topic", partition.error()))
     }
 
+    /// Those of the topics in which a later record may replace an earlier one.
+    pub fn compacted(&self, runtime: &Handle, topics: &[String]) -> Result<Vec<String>> {
+        let asked: Vec<_> = topics.iter().map(|topic| rdkafka::admin::ResourceSpecifier::Topic(topic)).collect();
+        let answers = self.administer(|admin, options| runtime.block_on(admin.describe_configs(&asked, options)))?;
+        let policies = self
+            .ask("read the topics' settings", answers)?
+            .into_iter()
+            .map(|answer| answer.ok()?.get("cleanup.policy")?.value.clone());
+        let compacted =
+            topics.iter().zip(policies).filter(|(_, policy)| policy.as_ref().is_some_and(|it| it.contains("compact")));
+        Ok(compacted.map(|(topic, _)| topic.clone()).collect())
+    }
+
     fn administer<T>(&self, work: impl FnOnce(&AdminClient<Complaints>, &AdminOptions) -> T) -> Result<T> {
         let admin = Discarding::new(create(&client_config(&self.settings, Role::Producer)?, Complaints::default())?);
         Ok(work(&admin, &AdminOptions::new().request_timeout(Some(TIMEOUT * 2)).operation_timeout(Some(TIMEOUT))))

@@ -3,12 +3,18 @@
 mod claim;
 mod commit;
 mod database;
+mod dead_letters;
+mod history;
 pub(crate) mod inspect;
 mod migrate;
 mod outbox;
 mod presence;
+mod receipts;
 mod register;
+mod replay;
 mod reset;
+mod rewind;
+mod states;
 mod stored_job;
 mod trim;
 mod written;
@@ -23,10 +29,16 @@ use sqlx::types::Json;
 
 pub(crate) use commit::{Tables, Writes, before_images_statement};
 pub(crate) use database::{Database, classify, run, sqlstate};
+pub(crate) use dead_letters::{DeadLetter, Missed, Selection, Tally};
+pub(crate) use history::{Span, StoredBatch};
 pub(crate) use migrate::{SCHEMA_LOCK, version};
 pub(crate) use register::registration;
+pub(crate) use replay::{ReplayLedger, Replayed};
 pub(crate) use reset::Reset;
+pub(crate) use rewind::Aftermath;
+pub(crate) use states::StoredState;
 pub(crate) use stored_job::StoredJob;
+pub(crate) use written::{OutputKind, Written};
 
 use crate::engine::{Claim, Commit, CommitError, LaneId, Ledger, Plan, SinkId, Started, StoredPartition, Token, View};
 use crate::sink::SinkKind;

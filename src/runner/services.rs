@@ -123,18 +123,18 @@ impl Services {
 
     pub fn deliverer(&self) -> Option<Deliverer> {
         let (plan, cluster) = (self.parts.plan.clone(), self.cluster.clone());
-        let open = move |channel: &Channel| -> Result<Box<dyn Courier>> {
-            Ok(match &channel.destination {
-                Destination::Directory(path) => {
-                    Box::new(DirectoryCourier::new(path, &plan.settings.name, channel.lane))
-                }
-                Destination::Kafka => {
-                    let cluster = cluster.clone().map_or_else(|| Cluster::connect(&plan.settings), Ok)?;
-                    Box::new(KafkaCourier::open(&cluster, &plan.written_topics(), channel.lane)?)
-                }
-            })
-        };
+        let open = move |channel: &Channel| Self::courier(&plan, cluster.as_ref(), channel);
         Some(Deliverer::new(self.outbox.clone()?, Box::new(open)))
+    }
+
+    pub fn courier(plan: &Plan, cluster: Option<&Arc<Cluster>>, channel: &Channel) -> Result<Box<dyn Courier>> {
+        Ok(match &channel.destination {
+            Destination::Directory(path) => Box::new(DirectoryCourier::new(path, &plan.settings.name, channel.lane)),
+            Destination::Kafka => {
+                let cluster = cluster.cloned().map_or_else(|| Cluster::connect(&plan.settings), Ok)?;
+                Box::new(KafkaCourier::open(&cluster, &plan.written_topics(), channel.lane)?)
+            }
+        })
     }
 }
 

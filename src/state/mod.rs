@@ -55,6 +55,15 @@ impl StateSpec {
     pub fn new(name: impl Into<String>, signature: impl Into<String>, clock: Clock) -> Self {
         Self { name: name.into(), signature: signature.into(), clock, accepts: None, check: None, show: None }
     }
+
+    /// Says why state that was stored under `signature` cannot be kept.
+    pub fn fits(&self, signature: &str) -> Result<(), String> {
+        match &self.accepts {
+            _ if signature == self.signature => Ok(()),
+            Some(accepts) => accepts(signature),
+            None => Err(format!("it was kept by {signature}, and would now be read by {}", self.signature)),
+        }
+    }
 }
 
 /// Which of `shards` holds `key`. Stored state depends on this never changing.

@@ -1,5 +1,6 @@
 //! The library jobs that the integration tests run as processes. `TEST_JOB` names one.
 
+mod back;
 mod flights;
 mod library;
 
@@ -8,7 +9,7 @@ use std::process::ExitCode;
 use onceflow::Job;
 
 /// Each module knows the names of its own jobs.
-const MODULES: &[fn(&str) -> Option<Job>] = &[flights::job, library::job];
+const MODULES: &[fn(&str) -> Option<Job>] = &[back::job, flights::job, library::job];
 
 fn main() -> ExitCode {
     let name = std::env::var("TEST_JOB").expect("TEST_JOB is set");

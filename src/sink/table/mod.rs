@@ -5,9 +5,11 @@
 
 mod catalog;
 mod cell;
+mod copies;
 mod name;
 mod rows;
 mod statements;
+mod undo;
 mod wire;
 mod writer;
 
@@ -15,9 +17,11 @@ use std::sync::{Arc, OnceLock};
 
 pub(crate) use catalog::{Missing, bind_table};
 pub(crate) use cell::Cell;
+pub(crate) use copies::bind_copies;
 pub(crate) use name::{TableName, quote};
 pub(crate) use rows::{Row, RowWriter, Rows};
 pub(crate) use statements::keys_match;
+pub(crate) use undo::{Undo, attributes_of};
 pub(crate) use wire::Wire;
 pub(crate) use writer::{Attempt, TableWriter, WriteError};
 

@@ -1,6 +1,11 @@
 //! Going back: `offsets reset`, `rewind`, `replay`, `state`, `dead-letters` and `outbox reset`.
 
+mod dead_letters;
+mod orders;
+mod replay;
 mod reset;
+mod rewind;
+mod stored;
 
 use std::ops::Range;
 
@@ -16,6 +21,10 @@ fn numbers(range: Range<i64>) -> impl Iterator<Item = Record> {
 fn stored_offsets(database: &Database) -> Vec<i64> {
     let rows = database.rows("SELECT next_offset FROM onceflow.offsets ORDER BY topic, partition");
     rows.iter().map(|offset| offset.parse().unwrap()).collect()
+}
+
+fn last_batch(database: &Database) -> i64 {
+    database.scalar("SELECT max(id) FROM onceflow.batches")
 }
 
 /// A source called `input`, of [`numbers`].

@@ -73,7 +73,7 @@ fn reset_in_group(plan: &Plan, cluster: &Arc<Cluster>, options: &Options) -> Res
 }
 
 fn reset_in_ledger(plan: &Arc<Plan>, cluster: &Arc<Cluster>, options: &Options) -> Result<()> {
-    let job = super::open(plan)?;
+    let job = super::open(plan, "offsets reset")?;
     options.change.refuse_while_running(&job)?;
     let (stored, registration) = (job.partitions()?, job.registration()?);
     let Moves { moves, gone, rekeyed } =
