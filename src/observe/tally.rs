@@ -8,7 +8,7 @@ use crate::Timestamp;
 use crate::engine::{BatchReport, Cause};
 use crate::record::PartitionId;
 
-const RECENT_BATCHES: usize = 12;
+const RECENT_BATCHES: usize = 10;
 /// `batches` lists them all.
 const RANGES_SHOWN: usize = 16;
 

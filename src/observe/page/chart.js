@@ -23,7 +23,18 @@ function runs(points) {
   return found.filter(run => run.length);
 }
 
-// Draws series of {name, color, points, dashed}. The axis reaches at least to `least`.
+// Puts each series on top of those before it. All have the same times, and are unknown at the same ones.
+function stack(series) {
+  let below = series[0].points.map(() => 0);
+  return series.map(line => {
+    const floor = below;
+    below = line.points.map(([, value], index) => floor[index] + value);
+    const points = line.points.map(([time, value], index) => [time, value === null ? null : below[index], floor[index]]);
+    return { ...line, points, solid: true };
+  });
+}
+
+// Draws series of {name, color, points, dashed, solid}. The axis reaches at least to `least`.
 function chart(parent, series, { from, until, least, format }) {
   const [width, height, left, top, bottom] = [parent.clientWidth, 160, 50, 8, 138];
   const highest = ceiling(Math.max(least, ...series.flatMap(line => line.points.map(point => point[1] ?? 0))));
@@ -44,9 +55,10 @@ function chart(parent, series, { from, until, least, format }) {
   for (const line of series) {
     for (const run of runs(line.points)) {
       const path = `M${run.map(([time, value]) => `${x(time)} ${y(value)}`).join("L")}h0`;
-      const area = `${path}V${bottom}H${x(run[0][0])}Z`;
-      if (!line.dashed) picture.append(svg("path", { d: area, class: `area ${line.color}` }));
-      picture.append(svg("path", { d: path, class: `curve ${line.color} ${line.dashed ? "dashed" : ""}` }));
+      const back = [...run].reverse().map(([time, , floor]) => `L${x(time)} ${y(floor ?? 0)}`).join("");
+      const style = `${line.color} ${line.dashed ? "dashed" : ""} ${line.solid ? "solid" : ""}`;
+      picture.append(svg("path", { d: `${path}${back}Z`, class: `area ${style}` }));
+      picture.append(svg("path", { d: path, class: `curve ${style}` }));
     }
   }
   const keys = series.map(line => html("span", {}, html("i", { class: line.color }), line.name));

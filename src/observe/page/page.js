@@ -18,7 +18,7 @@ const size = bytes => scaled(bytes, ["B", "KiB", "MiB", "GiB"].map((unit, power)
 
 // For each point, `value` of it and of the point some seconds before, which evens out the batches' beat.
 function changes(job, value) {
-  const span = Math.ceil(Math.max(5, job.interval ?? 0));
+  const span = Math.ceil(Math.max(5, job.trend.length / 40, job.interval ?? 0));
   return job.trend.slice(1).map((point, index) => [point.millis, value(point, job.trend[Math.max(0, index + 1 - span)])]);
 }
 const rate = (job, key) =>
@@ -73,7 +73,7 @@ function showCharts(job) {
     { name: "all partitions", color: "amber", points: job.trend.map(point => [point.millis, point.lag_records]) },
   ], { ...span, least: 10, format: brief });
   const phases = [["read", "teal"], ["compute", "amber"], ["commit", "blue"]];
-  chart(byId("time"), phases.map(([name, color], index) => ({ name, color, points: phase(job, index) })),
+  chart(byId("time"), stack(phases.map(([name, color], index) => ({ name, color, points: phase(job, index) }))),
     { ...span, least: 0.002, format: duration });
 }
 
@@ -84,10 +84,10 @@ function showPartitions(job) {
   const rows = partitions.map(it => [
     it.topic, `${it.partition}`, whole(it.committed), whole(it.end),
     whole(it.records) + (it.unreadable ? ` (+${whole(it.unreadable)} unreadable)` : ""),
-    duration(it.seconds), it.held ? "here" : "not here",
+    duration(it.seconds), it.held ? "yes" : "no",
   ]);
   if (left > 0) rows.push([`and ${whole(left)} with less lag`]);
-  table(byId("partitions"), ["Topic", "Partition", "Committed", "End", "Lag", "Waiting", "Held"], rows,
+  table(byId("partitions"), ["Topic", "Partition", "Committed", "End", "Lag", "Waiting", "Held here"], rows,
     "No partition with a known end.");
 }
 
@@ -104,10 +104,8 @@ function showPlan(job) {
 
 function showBatches(job) {
   const ranges = batch => [
-    ...batch.ranges.map((range, index) => {
-      const topic = batch.ranges[index - 1]?.topic === range.topic ? "" : range.topic;
-      return html("span", {}, html("small", {}, `${topic}:${range.partition} `), `${range.from}–${range.until}`);
-    }),
+    ...batch.ranges.map(range =>
+      html("span", {}, html("small", {}, `${range.topic}:${range.partition} `), `${range.from}–${range.until}`)),
     batch.more_ranges ? `and ${batch.more_ranges} more` : "",
   ];
   const rows = job.batches.map(batch => [
