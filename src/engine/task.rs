@@ -188,6 +188,12 @@ impl Task<'_> {
         self.output.error.is_some()
     }
 
+    /// How many records have been blamed so far.
+    #[inline]
+    pub fn faults(&self) -> usize {
+        self.output.faults.len()
+    }
+
     /// Whether nothing has been blamed or has failed so far.
     pub fn is_sound(&self) -> bool {
         self.output.is_sound()

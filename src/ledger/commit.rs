@@ -80,8 +80,8 @@ pub(super) async fn commit(
     Ok(Ok(batch))
 }
 
-/// Begins a transaction, gets the batch's id from `first`, and writes the rows table by table in the
-/// sinks' order. If tables refuse rows, it rolls back and returns the culprits.
+/// Begins a transaction, gets the batch's id from `first`, and writes the rows table by table: in the
+/// order of their names, but each after those that it refers to. If tables refuse rows, it rolls back and returns the culprits.
 pub(crate) async fn begin_and_write_rows(
     connection: &mut PgConnection,
     plan: &Plan,
@@ -90,28 +90,22 @@ pub(crate) async fn begin_and_write_rows(
     first: impl AsyncFn(&mut PgConnection) -> Result<i64>,
 ) -> Result<Result<i64, Vec<Fault>>> {
     let keeps_dead_letters = plan.graph.sources.iter().any(|source| source.on_error == OnError::DeadLetter);
+    let mut writes: Vec<_> = rows.iter_mut().map(|(sink, pieces)| (&tables[sink], pieces)).collect();
+    writes.sort_by_key(|&(table, _)| (table.sink.binding().ancestors, table.sink.spec.cumulative, &table.target));
+    let defers = writes.iter().any(|(table, _)| table.sink.binding().defers);
     let mut attempt = Attempt::new(None);
-    let batch = 'attempt: loop {
+    let batch = loop {
         run(connection, BEGIN).await?;
         let batch = first(connection).await?;
-        for (sink, pieces) in rows.iter_mut() {
-            let table = &tables[sink];
-            match table.write(connection, batch, pieces, &mut attempt).await {
-                Ok(()) => {}
-                Err(WriteError::SomeRow) if attempt.max_faults.is_none() => {
-                    run(connection, "ROLLBACK").await?;
-                    attempt = Attempt::new(Some(if keeps_dead_letters { MAX_FAULTS } else { 1 }));
-                    continue 'attempt;
-                }
-                Err(WriteError::SomeRow) => {
-                    return Err(Error::failed(format!("table {} refuses a savepoint", table.target)));
-                }
-                Err(WriteError::Other(error)) => {
-                    return Err(error.context(format_args!("cannot write table {}", table.target)));
-                }
+        match write_rows(connection, batch, &mut writes, defers, &mut attempt).await {
+            Ok(()) => break batch,
+            Err(WriteError::SomeRow(_)) if attempt.max_faults.is_none() => {
+                run(connection, "ROLLBACK").await?;
+                attempt = Attempt::new(Some(if keeps_dead_letters { MAX_FAULTS } else { 1 }));
             }
+            Err(WriteError::SomeRow(reason)) => return Err(Error::failed(reason)),
+            Err(WriteError::Other(error)) => return Err(error),
         }
-        break batch;
     };
     let Some(example) = attempt.faults.first() else { return Ok(Ok(batch)) };
     run(connection, "ROLLBACK").await?;
@@ -127,6 +121,32 @@ pub(crate) async fn begin_and_write_rows(
         )));
     }
     Ok(Err(attempt.faults))
+}
+
+/// A deferred constraint would fail at COMMIT, where no row can be blamed. So it is checked after
+/// the last table, or with each statement of a careful attempt.
+async fn write_rows(
+    connection: &mut PgConnection,
+    batch: i64,
+    writes: &mut [(&TableWriter, &mut Vec<Rows>)],
+    defers: bool,
+    attempt: &mut Attempt,
+) -> Result<(), WriteError> {
+    if defers && attempt.max_faults.is_some() {
+        run(connection, "SET CONSTRAINTS ALL IMMEDIATE").await?;
+    }
+    for (table, pieces) in writes {
+        table.write(connection, batch, pieces, attempt).await.map_err(|error| match error {
+            WriteError::Other(error) => {
+                WriteError::Other(error.context(format_args!("cannot write table {}", table.target)))
+            }
+            refusal => refusal,
+        })?;
+    }
+    if defers {
+        run(connection, "SET CONSTRAINTS ALL IMMEDIATE; SET CONSTRAINTS ALL DEFERRED").await?;
+    }
+    Ok(())
 }
 
 async fn fence(connection: &mut PgConnection, job: &str, commit: &Commit) -> Result<i64> {

@@ -113,6 +113,7 @@ impl<'a> Draft<'a> {
             mode,
             columns: Some(self.schema.fields().iter().map(column).collect()),
             distinct_keys: is_grouped,
+            cumulative: false,
         }))
     }
 

@@ -123,6 +123,7 @@ impl<T: Send + 'static> Stream<T> {
                 timed_by: if both_timed { [&ours.timed_by[..], &theirs.timed_by].concat() } else { Vec::new() },
                 key_promised: ours.key_promised && theirs.key_promised,
                 promised_columns: if same_columns { ours.promised_columns.clone() } else { Vec::new() },
+                cumulative: ours.cumulative || theirs.cumulative,
                 ..ours.indirect()
             },
         );

@@ -331,8 +331,10 @@ impl<M: Machine> Pass<'_, M> {
     ) -> Option<()> {
         self.outputs.clear();
         attempt(origin, &self.driver.step, task, || code(&self.driver.machine, &mut self.outputs))?;
+        let faults = task.faults();
         self.outputs.drain(..).for_each(|(item, meta)| self.emitter.push(item, &meta, task));
-        Some(())
+        // A record that a later step blames has changed its key's state too.
+        (task.faults() == faults).then_some(())
     }
 }
 

@@ -83,6 +83,8 @@ struct Lineage {
     slide: Option<Duration>,
     /// Whether each item is one record of one source, still in the call that read it.
     direct: bool,
+    /// Whether a record's items depend, through state, on the records before it.
+    cumulative: bool,
     /// The sources, of any stage, whose event times its items carry. Empty if they carry none.
     timed_by: Vec<usize>,
     /// Whether its items are pairs, and equal keys are promised to be in equal partition numbers.

@@ -208,7 +208,7 @@ impl<K: Key, V: Send + 'static> Stream<(K, V)> {
         let machine = MapWithState { f, timeout, on_timeout, slide: self.lineage.slide, item: PhantomData };
         let initial = self.encode_initial(&step, initial);
         let stateful = Stateful { initial, ..Stateful::new(&step, &name, SIGNATURE, Clock::Batch, machine) };
-        self.drive(stateful, lineage.rekeyed())
+        self.drive(stateful, super::Lineage { cumulative: true, ..lineage.rekeyed() })
     }
 
     fn encode_initial<S: Stored>(&self, step: &Step, entries: impl IntoIterator<Item = (K, S)>) -> Initial {

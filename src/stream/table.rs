@@ -98,6 +98,7 @@ impl Table {
             columns,
             before_images: self.before_images,
             distinct_keys: false,
+            cumulative: false,
         })
     }
 }
@@ -122,7 +123,7 @@ impl<T: Send + 'static> Stream<T> {
     ) {
         let step = Step::named("to_postgres", &table.name);
         let spec = match table.spec() {
-            Ok(spec) => spec,
+            Ok(spec) => TableSpec { cumulative: self.lineage.cumulative, ..spec },
             Err(problem) => return self.mistake(&step, problem),
         };
         if let Mode::Upsert { key } = &table.mode {

@@ -53,18 +53,22 @@ pub(crate) async fn bind_table(
         return Err(Error::config(format!("{name} is not a table; a sink needs an ordinary or a partitioned one")));
     }
 
-    let attributes = attributes(connection, oid).await?;
+    let attributes = attributes(connection, oid, sink.spec.mode.key()).await?;
     for spec in sink.spec.columns.iter().flatten() {
         if let Some(attribute) = attributes.iter().find(|attribute| attribute.column.name == spec.name) {
             check_type(name, spec, &category_of(connection, spec).await?, attribute)?;
         }
     }
     let is_tag = |attribute: &Attribute| {
-        attribute.column.name == BATCH_COLUMN && attribute.column.wire == Wire::Int8 && attribute.writable
+        attribute.column.name == BATCH_COLUMN && attribute.column.own_type == "bigint" && attribute.writable
     };
     let tagged = sink.spec.mode == Mode::Append && attributes.iter().any(is_tag);
     let required = attributes.iter().filter(|attribute| attribute.required && !(tagged && is_tag(attribute)));
+    let (has_checks, defers, ancestors) = constraints(connection, oid).await?;
     let binding = Binding {
+        has_checks: has_checks || attributes.iter().any(|Attribute { column, .. }| column.own_type != column.base_type),
+        defers,
+        ancestors,
         required: required.map(|attribute| attribute.column.name.clone()).collect(),
         columns: Some(
             attributes.into_iter().filter(|attribute| attribute.writable).map(|attribute| attribute.column).collect(),
@@ -128,26 +132,48 @@ async fn create(
 }
 
 /// Domains are followed to their base types, and enforce their own constraints on assignment.
-async fn attributes(connection: &mut PgConnection, oid: i64) -> sqlx::Result<Vec<Attribute>> {
-    let rows: Vec<(String, i64, String, String, bool, bool)> = sqlx::query_as(
+/// A column that is always an identity is written only as part of the `key`.
+async fn attributes(connection: &mut PgConnection, oid: i64, key: &[String]) -> sqlx::Result<Vec<Attribute>> {
+    let rows: Vec<(String, i64, String, String, String, bool, bool)> = sqlx::query_as(
         "WITH RECURSIVE columns AS (
-             SELECT attnum, attname, atttypid AS type, attgenerated = '' AND attidentity <> 'a' AS writable,
+             SELECT attnum, attname, atttypid AS own, atttypid AS type,
+                    attgenerated = '' AND (attidentity <> 'a' OR attname::text = ANY ($2)) AS writable,
                     attnotnull AND NOT atthasdef AND attidentity = '' AS required
              FROM pg_attribute WHERE attrelid = $1::bigint::oid AND attnum > 0 AND NOT attisdropped
              UNION ALL
-             SELECT attnum, attname, typbasetype, writable, required AND typdefault IS NULL
-             FROM columns JOIN pg_type t ON t.oid = type WHERE typtype = 'd')
-         SELECT attname::text, type::bigint, format_type(type, -1), typcategory::text, writable, required
+             SELECT attnum, attname, own, typbasetype, writable, (required OR typnotnull AND NOT has_default) AND typdefault IS NULL
+             FROM columns JOIN pg_type t ON t.oid = type,
+                  LATERAL (SELECT atthasdef AS has_default FROM pg_attribute a
+                           WHERE attrelid = $1::bigint::oid AND a.attnum = columns.attnum) AS own_column
+             WHERE typtype = 'd')
+         SELECT attname::text, type::bigint, format_type(type, -1), format_type(own, -1), typcategory::text, writable, required
          FROM columns JOIN pg_type t ON t.oid = type WHERE typtype <> 'd' ORDER BY attnum",
     )
     .bind(oid)
+    .bind(key)
     .fetch_all(connection)
     .await?;
-    let attribute = |(name, oid, base_type, category, writable, required): (_, i64, _, String, _, _)| {
+    let attribute = |(name, oid, base_type, own_type, category, writable, required): (_, i64, _, _, String, _, _)| {
         let wire = Wire::of(oid as u32).unwrap_or(if category == "E" { Wire::Text } else { Wire::Cast });
-        Attribute { column: Column { name, wire, base_type }, category, writable, required }
+        Attribute { column: Column { name, wire, base_type, own_type }, category, writable, required }
     };
     Ok(rows.into_iter().map(attribute).collect())
+}
+
+/// Whether the table has a CHECK, whether it defers a constraint, and how many tables it refers to.
+async fn constraints(connection: &mut PgConnection, oid: i64) -> sqlx::Result<(bool, bool, i64)> {
+    sqlx::query_as(
+        "WITH RECURSIVE own (relation) AS (SELECT $1::bigint::oid UNION SELECT relid::oid FROM pg_partition_tree($1::bigint::oid)),
+         reached (relation) AS (
+             SELECT $1::bigint::oid
+             UNION SELECT confrelid FROM reached JOIN pg_constraint ON conrelid = relation AND contype = 'f')
+         SELECT EXISTS (SELECT FROM own JOIN pg_constraint ON conrelid = relation AND contype = 'c'),
+                EXISTS (SELECT FROM own JOIN pg_trigger ON tgrelid = relation AND tginitdeferred),
+                (SELECT count(*) - 1 FROM reached)",
+    )
+    .bind(oid)
+    .fetch_one(connection)
+    .await
 }
 
 /// The category and name of a declared type. This also proves that its text is only a type.
@@ -215,7 +241,7 @@ async fn check_key(connection: &mut PgConnection, oid: i64, table: &TableName, k
     null_keys.ok_or_else(|| {
         let columns = key.iter().map(|name| quote(name)).collect::<Vec<_>>().join(", ");
         Error::config(format!(
-            "table {table} has no unique index on exactly ({columns}), which an upsert needs; run \
+            "table {table} has no unique index on exactly ({columns}), which an upsert needs (a deferrable or partial one does not do); run \
              ALTER TABLE {table} ADD UNIQUE NULLS NOT DISTINCT ({columns})"
         ))
     })

@@ -77,6 +77,8 @@ pub(crate) struct TableSpec {
     /// Whether it is certain that a batch has at most one row or deletion for a key, as with an
     /// aggregate's. It saves looking for repeats.
     pub distinct_keys: bool,
+    /// Whether a record's row depends on the records before it, as a running total does.
+    pub cumulative: bool,
 }
 
 /// A column as it is written.
@@ -86,6 +88,8 @@ pub(crate) struct Column {
     pub wire: Wire,
     /// The type, without length or precision, to which values are cast.
     pub base_type: String,
+    /// Differs from `base_type` if it is a domain.
+    pub own_type: String,
 }
 
 /// The columns of a sink's rows, in the order of their cells.
@@ -99,7 +103,7 @@ pub(crate) struct Shape {
 }
 
 /// What the catalog says of a table.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Binding {
     /// The columns that can be written, or `None` for a table in memory, which takes any as JSON.
     pub columns: Option<Vec<Column>>,
@@ -110,11 +114,17 @@ pub(crate) struct Binding {
     pub can_copy: bool,
     /// Whether the key's unique index takes two NULLs for equal.
     pub null_keys: bool,
+    /// Whether it has a CHECK constraint, or a column of a domain.
+    pub has_checks: bool,
+    /// Whether it has a constraint that is checked only as the transaction ends.
+    pub defers: bool,
+    /// How many tables its foreign keys lead to, directly or not. A table has more than those it refers to.
+    pub ancestors: i64,
 }
 
 impl Binding {
     pub fn in_memory() -> Self {
-        Self { columns: None, required: Vec::new(), tagged: false, can_copy: false, null_keys: true }
+        Self { null_keys: true, ..Self::default() }
     }
 }
 
@@ -153,13 +163,18 @@ impl TableSink {
     pub fn shape_for(&self, names: &[&str]) -> Result<Arc<Shape>, String> {
         let (table, binding) = (&self.spec.name, self.binding());
         let column = |name: &&str| {
-            match &binding.columns {
-            None => Ok(Column { name: (*name).into(), wire: Wire::Memory, base_type: String::new() }),
-            Some(columns) => columns.iter().find(|column| column.name == *name).cloned().ok_or_else(|| {
+            let Some(columns) = &binding.columns else {
+                let name = (*name).into();
+                return Ok(Column { name, wire: Wire::Memory, base_type: String::new(), own_type: String::new() });
+            };
+            columns.iter().find(|column| column.name == *name).cloned().ok_or_else(|| {
                 let known = columns.iter().map(|column| quote(&column.name)).collect::<Vec<_>>().join(", ");
-                format!("table {table} has no column {} that can be written (it has {known}); add the column, or leave it out of the rows", quote(name))
-            }),
-        }
+                format!(
+                    "table {table} has no column {} that can be written (apart from generated ones, it has {known}); \
+                     add the column, or leave it out of the rows",
+                    quote(name)
+                )
+            })
         };
         let columns = names.iter().map(column).collect::<Result<Vec<_>, _>>()?;
         if let Some((_, name)) = names.iter().enumerate().find(|(at, name)| names[..*at].contains(name)) {

@@ -56,7 +56,8 @@ pub(super) struct Statements<'a> {
 
 impl<'a> Statements<'a> {
     pub fn new(table: &TableName, mode: &'a Mode, shape: &Shape) -> Self {
-        let tag = Column { name: BATCH_COLUMN.into(), wire: Wire::Int8, base_type: "bigint".into() };
+        let bigint = || "bigint".to_owned();
+        let tag = Column { name: BATCH_COLUMN.into(), wire: Wire::Int8, base_type: bigint(), own_type: bigint() };
         Self {
             table: table.sql(),
             mode,
@@ -84,32 +85,46 @@ impl<'a> Statements<'a> {
         self.columns.iter().map(|column| column.name.clone()).collect()
     }
 
+    /// Binary COPY does not say what types it sends, so a bigint would be read as a double if its
+    /// column were changed to one. The condition is never evaluated, but it parses only while
+    /// each column has the type that it was bound with.
     pub fn copy(&self) -> String {
-        format!("COPY {} ({}) FROM STDIN (FORMAT binary)", self.table, self.quoted_names())
+        let table = &self.table;
+        let same_type = |column: &Column| {
+            format!(" OR ARRAY[(NULL::{table}).{}] = ARRAY[NULL::{}]", quote(&column.name), column.own_type)
+        };
+        let unchanged: String = self.columns.iter().map(same_type).collect();
+        format!("COPY {table} ({}) FROM STDIN (FORMAT binary) WHERE true{unchanged}", self.quoted_names())
     }
 
     pub fn write(&self) -> String {
-        let (table, names, input, key) = (&self.table, self.quoted_names(), self.input(), self.mode.key());
-        let assignments = |new: &str| {
-            join(self.columns.iter().filter(|column| !key.contains(&column.name)), |column| match quote(&column.name) {
-                name if self.mode.added().contains(&column.name) => {
-                    format!("{name} = coalesce(t.{name} + {new}.{name}, t.{name}, {new}.{name})")
-                }
-                name => format!("{name} = {new}.{name}"),
-            })
-        };
-        let insert = format!("INSERT INTO {table} AS t ({names})");
-        let conflict = join(key, |name| quote(name));
+        let (table, insert, input) = (&self.table, self.insert(), self.input());
         match self.mode {
             Mode::Append => format!("{insert} {input}"),
-            _ if key.is_empty() => format!(
+            _ if self.mode.key().is_empty() => format!(
                 "WITH k AS ({input}), updated AS (UPDATE {table} AS t SET {} FROM k RETURNING 1) \
                  {insert} SELECT * FROM k WHERE NOT EXISTS (SELECT FROM updated)",
-                assignments("k")
+                self.assignments("k")
             ),
-            _ if key.len() == self.columns.len() => format!("{insert} {input} ON CONFLICT ({conflict}) DO NOTHING"),
-            _ => format!("{insert} {input} ON CONFLICT ({conflict}) DO UPDATE SET {}", assignments("excluded")),
+            _ => format!("{insert} {input} {}", self.on_conflict()),
         }
+    }
+
+    /// For increments. Postgres checks a row's constraints before it looks for a conflict, so a plain
+    /// upsert would refuse to add -5 to a balance of 10 that must not be negative.
+    pub fn update_or_insert(&self, with_nulls: bool) -> String {
+        format!(
+            "WITH k AS (SELECT *, row_number() OVER () AS _place FROM ({}) AS input), \
+                  updated AS (UPDATE {} AS t SET {} FROM k WHERE {} RETURNING k._place) \
+             {} SELECT {} FROM k WHERE _place NOT IN (TABLE updated) {}",
+            self.input(),
+            self.table,
+            self.assignments("k"),
+            keys_match(self.mode.key(), with_nulls),
+            self.insert(),
+            self.quoted_names(),
+            self.on_conflict(),
+        )
     }
 
     pub fn delete(&self, with_nulls: bool) -> String {
@@ -137,6 +152,29 @@ impl<'a> Statements<'a> {
         )
     }
 
+    fn insert(&self) -> String {
+        format!("INSERT INTO {} AS t ({}) OVERRIDING SYSTEM VALUE", self.table, self.quoted_names())
+    }
+
+    fn on_conflict(&self) -> String {
+        let conflict = join(self.mode.key(), |name| quote(name));
+        match self.assignments("excluded") {
+            none if none.is_empty() => format!("ON CONFLICT ({conflict}) DO NOTHING"),
+            assignments => format!("ON CONFLICT ({conflict}) DO UPDATE SET {assignments}"),
+        }
+    }
+
+    /// Sets the stored row `t` from the row called `new`.
+    fn assignments(&self, new: &str) -> String {
+        let others = self.columns.iter().filter(|column| !self.mode.key().contains(&column.name));
+        join(others, |column| match quote(&column.name) {
+            name if self.mode.added().contains(&column.name) => {
+                format!("{name} = coalesce(t.{name} + {new}.{name}, t.{name}, {new}.{name})")
+            }
+            name => format!("{name} = {new}.{name}"),
+        })
+    }
+
     fn quoted_names(&self) -> String {
         join(&self.columns, |column| quote(&column.name))
     }
@@ -159,7 +197,9 @@ impl<'a> Statements<'a> {
         if !matches!(self.mode, Mode::Increment { .. }) {
             return format!("SELECT {values} FROM (SELECT {arrays}) AS u");
         }
-        let groups = join(numbered().filter(|(column, _)| key.contains(&column.name)), |(_, n)| format!("u.c{n}"));
+        let groups = join(numbered().filter(|(column, _)| key.contains(&column.name)), |(column, n)| {
+            format!("u.c{n}::{}", column.base_type)
+        });
         let grouping = if groups.is_empty() { groups } else { format!("GROUP BY {groups} ORDER BY {groups}") };
         format!("SELECT {values} FROM (SELECT {arrays}, generate_subscripts($1, 1) AS place) AS u {grouping}")
     }

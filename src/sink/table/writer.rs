@@ -12,27 +12,33 @@ use crate::ledger::{before_images_statement, classify, run, sqlstate};
 
 /// What one statement's arrays may hold.
 const STATEMENT_BYTES: usize = 8 << 20;
+/// A careful attempt starts from runs of this many rows, so that one culprit does not have a large batch written often.
+const CAREFUL_ROWS: usize = 8192;
 const COPY_HEADER: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
 const COPY_TRAILER: &[u8] = b"\xff\xff";
 
 pub(crate) enum WriteError {
-    /// The table refuses some row. The transaction is spoilt; a careful attempt finds which.
-    SomeRow,
+    /// The table refuses some row, for this reason. The transaction is spoilt; a careful attempt finds which.
+    SomeRow(String),
     Other(Error),
 }
 
 impl From<sqlx::Error> for WriteError {
     fn from(error: sqlx::Error) -> Self {
-        if is_fault_of_a_row(&error) { Self::SomeRow } else { Self::Other(classify(&error)) }
+        if is_fault_of_a_row(&error) {
+            Self::SomeRow(classify(&error).to_string())
+        } else {
+            Self::Other(classify(&error))
+        }
     }
 }
 
 /// Bad data, a constraint, a key too long to index, or two keys that only the table takes for equal.
 fn is_fault_of_a_row(error: &sqlx::Error) -> bool {
-    // A malformed COPY or binary value means that a column's type has changed under the job.
-    const CHANGED_TYPE: [&str; 2] = ["22P03", "22P04"];
+    // A malformed COPY or binary value, and a sequence that has run out.
+    const OF_THE_TABLE: [&str; 3] = ["22P03", "22P04", "2200H"];
     sqlstate(error).is_some_and(|code| {
-        !CHANGED_TYPE.contains(&code)
+        !OF_THE_TABLE.contains(&code)
             && (code.starts_with("22") || code.starts_with("23") || code == "54000" || code == "21000")
     })
 }
@@ -44,15 +50,24 @@ pub(crate) struct Attempt {
     pub faults: Vec<Fault>,
     /// How many rows a careful attempt has written.
     pub accepted: usize,
+    ended: bool,
 }
 
 impl Attempt {
     pub fn new(max_faults: Option<usize>) -> Self {
-        Self { max_faults, faults: Vec::new(), accepted: 0 }
+        Self { max_faults, faults: Vec::new(), accepted: 0, ended: false }
+    }
+
+    /// A cumulative row may be refused for what another culprit added to it, so only a first refusal proves anything.
+    fn blame(&mut self, fault: Fault, cumulative: bool) {
+        if !cumulative || self.faults.is_empty() {
+            self.faults.push(fault);
+        }
+        self.ended = cumulative;
     }
 
     fn has_enough(&self) -> bool {
-        self.max_faults.is_some_and(|most| self.faults.len() >= most)
+        self.ended || self.max_faults.is_some_and(|most| self.faults.len() >= most)
     }
 }
 
@@ -85,12 +100,48 @@ impl TableWriter {
             let shape = &pieces[0].shape;
             let statements = Statements::new(&self.target, &self.sink.spec.mode, shape);
             let can_copy = self.sink.binding().can_copy && shape.columns.iter().all(|column| column.wire != Wire::Cast);
-            if self.sink.spec.mode == Mode::Append && can_copy && attempt.max_faults.is_none() {
+            let rows = pieces.iter().flat_map(Rows::iter);
+            if attempt.max_faults.is_some() {
+                self.write_carefully(connection, batch, shape, &statements, &rows.collect::<Vec<_>>(), attempt).await?;
+            } else if self.sink.spec.mode == Mode::Append && can_copy {
                 copy(connection, &statements, pieces).await?;
-                continue;
+            } else {
+                self.write_groups(connection, batch, &statements, &self.groups(shape, rows)).await?;
             }
-            for group in self.groups(shape, pieces) {
-                self.write_group(connection, batch, &statements, &group, attempt).await?;
+        }
+        Ok(())
+    }
+
+    /// Halves the rows in the order of their records, not of their keys. So a row is blamed only if
+    /// the table refuses it after all that came before it, as when one row frees a unique value for another.
+    async fn write_carefully(
+        &self,
+        connection: &mut PgConnection,
+        batch: i64,
+        shape: &Shape,
+        statements: &Statements<'_>,
+        rows: &[Row<'_>],
+        attempt: &mut Attempt,
+    ) -> Result<(), WriteError> {
+        let mut waiting: Vec<_> = rows.chunks(CAREFUL_ROWS).rev().collect();
+        while let Some(rows) = waiting.pop().filter(|_| !attempt.has_enough()) {
+            run(connection, "SAVEPOINT rows").await?;
+            match self.write_groups(connection, batch, statements, &self.groups(shape, rows.iter().copied())).await {
+                Ok(()) => {
+                    attempt.accepted += rows.len();
+                    run(connection, "RELEASE rows").await?;
+                }
+                Err(WriteError::SomeRow(reason)) => {
+                    run(connection, "ROLLBACK TO rows; RELEASE rows").await?;
+                    match rows.split_at(rows.len() / 2) {
+                        ([], [row]) => {
+                            let reason = format!("table {} refuses a row: {reason}", self.sink.spec.name);
+                            attempt.blame(Fault { origin: row.origin, reason }, self.sink.spec.cumulative);
+                        }
+                        (first, second) => waiting.extend([second, first]),
+                    }
+                }
+                Err(error) => return Err(error),
             }
         }
         Ok(())
@@ -98,8 +149,7 @@ impl TableWriter {
 
     /// An upsert's rows are reduced to the last for each key, and sorted by key, so that two
     /// writers lock rows in the same order. An increment's are summed and sorted by Postgres.
-    fn groups<'r>(&self, shape: &Shape, pieces: &'r [Rows]) -> Vec<Group<'r>> {
-        let rows = pieces.iter().flat_map(Rows::iter);
+    fn groups<'r>(&self, shape: &Shape, rows: impl Iterator<Item = Row<'r>>) -> Vec<Group<'r>> {
         if self.sink.spec.mode == Mode::Append {
             return vec![Group { rows: rows.collect(), deletes: false, null_keys: false }];
         }
@@ -124,51 +174,27 @@ impl TableWriter {
         groups.into()
     }
 
-    async fn write_group(
+    async fn write_groups(
         &self,
         connection: &mut PgConnection,
         batch: i64,
         statements: &Statements<'_>,
-        group: &Group<'_>,
-        attempt: &mut Attempt,
+        groups: &[Group<'_>],
     ) -> Result<(), WriteError> {
-        let table = &self.sink.spec.name;
-        if group.null_keys && !group.deletes && !self.sink.binding().null_keys {
-            let reason = format!(
-                "table {table} cannot hold a key with a NULL; filter such rows out, or give it a UNIQUE NULLS NOT DISTINCT key"
-            );
-            attempt.faults.extend(group.rows.iter().map(|row| Fault { origin: row.origin, reason: reason.clone() }));
-            return Ok(());
-        }
-        let mut bytes = 0;
-        let fits = |_: &Row<'_>, next: &Row<'_>| {
-            bytes += next.tuple.len();
-            bytes < STATEMENT_BYTES || std::mem::take(&mut bytes) == 0
-        };
-        let mut waiting: Vec<_> = group.rows.chunk_by(fits).collect();
-        waiting.reverse();
-        while let Some(rows) = waiting.pop().filter(|_| !attempt.has_enough()) {
-            if attempt.max_faults.is_none() {
-                self.apply(connection, batch, statements, group, rows).await?;
-                continue;
+        for group in groups.iter().filter(|group| !group.rows.is_empty()) {
+            if group.null_keys && !group.deletes && !self.sink.binding().null_keys {
+                return Err(WriteError::SomeRow(
+                    "its key holds a NULL; filter such rows out, or give the table a UNIQUE NULLS NOT DISTINCT key"
+                        .into(),
+                ));
             }
-            run(connection, "SAVEPOINT rows").await?;
-            match self.apply(connection, batch, statements, group, rows).await {
-                Ok(()) => {
-                    attempt.accepted += rows.len();
-                    run(connection, "RELEASE rows").await?;
-                }
-                Err(error) if is_fault_of_a_row(&error) => {
-                    run(connection, "ROLLBACK TO rows; RELEASE rows").await?;
-                    match rows.split_at(rows.len() / 2) {
-                        ([], [row]) => attempt.faults.push(Fault {
-                            origin: row.origin,
-                            reason: format!("table {table} refuses a row: {}", classify(&error)),
-                        }),
-                        (first, second) => waiting.extend([second, first]),
-                    }
-                }
-                Err(error) => return Err(error.into()),
+            let mut bytes = 0;
+            let fits = |_: &Row<'_>, next: &Row<'_>| {
+                bytes += next.tuple.len();
+                bytes < STATEMENT_BYTES || std::mem::take(&mut bytes) == 0
+            };
+            for rows in group.rows.chunk_by(fits).collect::<Vec<_>>() {
+                self.apply(connection, batch, statements, group, rows).await?;
             }
         }
         Ok(())
@@ -195,7 +221,11 @@ impl TableWriter {
                 .execute(&mut *connection)
                 .await?;
         }
-        let statement = if group.deletes { statements.delete(group.null_keys) } else { statements.write() };
+        let statement = match mode {
+            _ if group.deletes => statements.delete(group.null_keys),
+            Mode::Increment { .. } if self.sink.binding().has_checks => statements.update_or_insert(group.null_keys),
+            _ => statements.write(),
+        };
         with_arrays(statement, &arrays).execute(connection).await.map(drop)
     }
 }
@@ -212,9 +242,15 @@ fn is_same_shape(one: &Arc<Shape>, other: &Arc<Shape>) -> bool {
         || one.columns.iter().map(|column| &column.name).eq(other.columns.iter().map(|column| &column.name))
 }
 
-async fn copy(connection: &mut PgConnection, statements: &Statements<'_>, pieces: &[Rows]) -> sqlx::Result<()> {
+async fn copy(connection: &mut PgConnection, statements: &Statements<'_>, pieces: &[Rows]) -> Result<(), WriteError> {
     const SEND_BYTES: usize = 256 << 10;
-    let mut copy = connection.copy_in_raw(&statements.copy()).await?;
+    const NO_SUCH_OPERATOR: &str = "42883";
+    let mut copy = connection.copy_in_raw(&statements.copy()).await.map_err(|error| match sqlstate(&error) {
+        Some(NO_SUCH_OPERATOR) => {
+            WriteError::Other(Error::failed("a column's type has changed since the job started; start it again"))
+        }
+        _ => error.into(),
+    })?;
     // Each send is a system call, so small pieces travel together.
     let mut buffer = COPY_HEADER.to_vec();
     for piece in pieces {
@@ -226,5 +262,5 @@ async fn copy(connection: &mut PgConnection, statements: &Statements<'_>, pieces
     }
     buffer.extend_from_slice(COPY_TRAILER);
     copy.send(buffer).await?;
-    copy.finish().await.map(drop)
+    Ok(copy.finish().await.map(drop)?)
 }
