@@ -187,6 +187,7 @@ impl Engine {
     pub(super) fn reconcile(&mut self, assigned: Arc<BTreeSet<LaneId>>) -> Result<()> {
         self.intake = None;
         self.settle()?;
+        self.rejects.undo();
         let doubted = std::mem::replace(&mut self.in_doubt, true);
         if assigned != self.held.assigned {
             let mut facts = self.parts.shared.facts.lock();
@@ -287,6 +288,7 @@ impl Engine {
                 self.rejects.blame(&self.parts, &self.held.keys, faults, Cause::Refused)
             }
             Some(Ok(report)) => {
+                self.rejects.count_commit(&report);
                 let moment = self.parts.shared.moment();
                 for id in self.committing.drain(..) {
                     self.held.lanes.entry(id).and_modify(|lane| lane.confirm(moment));

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Cause, Fault, OnError, Parts};
+use super::{BatchReport, Cause, Fault, OnError, Origin, Parts};
 use crate::record::PartitionId;
 use crate::{Error, Result};
 
@@ -15,8 +15,26 @@ const MIN_REJECTS: u64 = 100;
 pub(super) struct Rejects {
     /// By partition key and offset.
     culprits: BTreeMap<(u32, i64), (Cause, String)>,
-    recent_records: u64,
-    recent_rejects: u64,
+    committed: Tally,
+    /// Also counts the batches that have not committed yet.
+    recent: Tally,
+}
+
+/// Recent records, and how many of them were rejected.
+#[derive(Default, Clone, Copy)]
+struct Tally {
+    records: u64,
+    rejects: u64,
+}
+
+impl Tally {
+    fn add(&mut self, records: u64, rejects: u64) {
+        if self.records >= 2 * RECENT_RECORDS {
+            *self = Self { records: RECENT_RECORDS, rejects: self.rejects * RECENT_RECORDS / self.records };
+        }
+        self.records += records;
+        self.rejects += rejects;
+    }
 }
 
 /// The error that stops a job at a bad record.
@@ -46,6 +64,10 @@ impl Rejects {
     ) -> Result<()> {
         faults.sort_by_key(|fault| fault.origin);
         faults.dedup_by_key(|fault| fault.origin);
+        // A row made of several records may be refused only for having a culprit among them.
+        if faults.first().is_some_and(|fault| fault.origin != Origin::UNKNOWN) {
+            faults.retain(|fault| fault.origin != Origin::UNKNOWN);
+        }
         for Fault { origin, reason } in faults {
             let Some((partition, source)) = keys.get_index(origin.partition as usize) else {
                 return Err(Error::failed(format!(
@@ -71,25 +93,30 @@ impl Rejects {
         self.culprits.extract_if((key, i64::MIN)..(key, offset), |_, _| true).for_each(drop);
     }
 
+    pub fn count_commit(&mut self, report: &BatchReport) {
+        let records = report.lanes.iter().flat_map(|lane| &lane.ranges).map(|range| range.records);
+        let rejects = [Cause::Failed, Cause::Refused].into_iter().filter_map(|cause| report.set_aside.get(&cause));
+        self.committed.add(records.sum(), rejects.sum());
+    }
+
+    /// Uncounts the batches that were dropped, since their records will be read again.
+    pub fn undo(&mut self) {
+        self.recent = self.committed;
+    }
+
     /// Counts a batch, and stops the job before it commits if too much is being rejected.
     pub fn check_rate(&mut self, parts: &Parts, records: u64, rejects: u64, example: Option<&str>) -> Result<()> {
-        self.recent_records += records;
-        self.recent_rejects += rejects;
-        let limit = parts.plan.settings.max_reject_rate;
-        if let Some(example) = example
-            && self.recent_rejects >= MIN_REJECTS
-            && self.recent_rejects as f64 > self.recent_records as f64 * limit
-        {
-            return Err(Error::failed(format!(
-                "{} of the last {} records were rejected, which is above the limit of {limit} and looks like a fault of \
-                 the job rather than of the records. One reason: {example}. Mend the job, or raise the dead letters' max_rate",
-                self.recent_rejects, self.recent_records
-            )));
+        self.recent.add(records, rejects);
+        let (Tally { records, rejects }, limit) = (self.recent, parts.plan.settings.max_reject_rate);
+        match example {
+            Some(example) if rejects >= MIN_REJECTS && rejects as f64 > records as f64 * limit => {
+                Err(Error::failed(format!(
+                    "{rejects} of the last {records} records were rejected, which is above the limit of {limit} and looks \
+                     like a fault of the job rather than of the records. One reason: {example}. Mend the job, or raise \
+                     the dead letters' max_rate"
+                )))
+            }
+            _ => Ok(()),
         }
-        if self.recent_records >= 2 * RECENT_RECORDS {
-            self.recent_rejects = self.recent_rejects * RECENT_RECORDS / self.recent_records;
-            self.recent_records = RECENT_RECORDS;
-        }
-        Ok(())
     }
 }
