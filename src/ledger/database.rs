@@ -5,13 +5,15 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use sqlx::postgres::{PgConnectOptions, PgDatabaseError};
-use sqlx::{ConnectOptions, PgConnection, Row, SqlSafeStr};
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, PgConnection, Row, SqlSafeStr};
 use tokio::runtime::Handle;
 
 use crate::settings::Secret;
 use crate::{Error, ErrorKind, Result};
 
 const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
+const LOSES_STATEMENTS: &str = "the connection pooler loses prepared statements: set max_prepared_statements in \
+    PgBouncer 1.22.1 or later, pool by session, or connect to Postgres directly";
 
 /// Connections for threads outside the async runtime. Each thread uses one at a time, so a job has
 /// at most five: for commits, the heartbeat, housekeeping, the outbox and lookups.
@@ -67,19 +69,27 @@ impl Database {
     }
 
     /// Refuses a transaction pooler that does not carry prepared statements along. Nothing else
-    /// depends on a session. The trial is to prepare a statement, occupy the backend that has it
-    /// from a second connection, and use the statement again.
+    /// depends on a session. The trial is to use one statement while a second connection takes a
+    /// backend and gives it back, which moves the first to another backend in whatever order a pooler deals them.
     pub fn check_pooler(&self) -> Result<()> {
-        const TRIAL: &str = "SELECT pg_backend_pid()";
-        self.call(Self::QUICK, async |connection| {
-            let backend: i32 = sqlx::query_scalar(TRIAL).fetch_one(&mut *connection).await?;
-            let mut rival = self.connect().await?;
-            let rivals: i32 =
-                sqlx::raw_sql("BEGIN; SELECT pg_backend_pid()").fetch_one(&mut rival).await?.try_get(0)?;
-            if rivals == backend {
-                sqlx::query(TRIAL).execute(connection).await?;
+        // Another client may have left a statement of the same name on that backend.
+        let nonce = uuid::Uuid::new_v4().to_string();
+        let trial = async |connection: &mut PgConnection| {
+            let row = sqlx::query(AssertSqlSafe(format!("SELECT '{nonce}'"))).fetch_optional(connection).await;
+            match row {
+                Ok(Some(row)) if row.try_get_unchecked(0).is_ok_and(|found: &str| found == nonce) => Ok(()),
+                Err(error) if sqlstate(&error) != Some("08P01") => Err(classify(&error)),
+                _ => Err(Error::failed(LOSES_STATEMENTS)),
             }
-            Ok(run(&mut rival, "ROLLBACK").await?)
+        };
+        self.call(Self::QUICK, async |connection| {
+            trial(connection).await?;
+            let mut rival = self.connect().await?;
+            for statement in ["BEGIN", "ROLLBACK"] {
+                run(&mut rival, statement).await?;
+                trial(connection).await?;
+            }
+            Ok(rival.close().await?)
         })
     }
 
@@ -133,10 +143,7 @@ pub(crate) fn classify(error: &sqlx::Error) -> Error {
     match (code.get(..2).unwrap_or_default(), code) {
         (_, "55P03") => Error::unavailable(format!("waiting on a lock in Postgres: {message}")),
         ("08" | "40" | "53" | "57" | "58", _) | (_, "25006" | "25P03") => Error::unavailable(message),
-        (_, "26000" | "42P05") => Error::failed(format!(
-            "{message}; the connection pooler loses prepared statements: set PgBouncer's \
-             max_prepared_statements, or connect to Postgres directly"
-        )),
+        (_, "26000" | "42P05") => Error::failed(format!("{message}; {LOSES_STATEMENTS}")),
         (_, "42501") => Error::failed(format!("{message}; grant the privileges in docs/security.md")),
         _ => Error::failed(message),
     }
