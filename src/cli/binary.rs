@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
 
-use super::{JobCommand, logs};
+use super::{JobCommand, init, logs};
 use crate::config;
 
 #[derive(Args)]
@@ -21,6 +21,9 @@ enum Command {
     Preview(super::preview::Preview),
     /// Print the JSON Schema of job files
     Schema,
+    /// Sample a topic, and write a job file to start from
+    #[command(after_help = init::EXAMPLES)]
+    Init(init::Options),
 }
 
 /// Kafka in, Postgres out, every record counted once.
@@ -44,6 +47,7 @@ pub fn main_for_job_files() -> ExitCode {
     logs.exit(match command {
         Command::Preview(preview) => preview.run(),
         Command::Schema => super::print(config::json_schema()),
+        Command::Init(options) => init::init(&options),
         Command::Job(command) => {
             command.execute::<Onceflow>(
                 |file, offline| if offline { config::load_offline(&file.job) } else { config::load(&file.job) },

@@ -5,6 +5,8 @@ mod batches;
 #[cfg(feature = "sql")]
 mod binary;
 mod completions;
+#[cfg(feature = "sql")]
+mod init;
 mod logs;
 mod output;
 #[cfg(feature = "sql")]

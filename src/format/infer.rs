@@ -25,13 +25,16 @@ pub(crate) struct Inferred {
     pub(crate) fields: Vec<(Option<String>, ColumnType)>,
     /// The fields of a Debezium key.
     pub(crate) key: Vec<String>,
+    /// Whether these are Debezium's events without a schema, whose decimals and times cannot be recognised.
+    pub(crate) lacks_schema: bool,
 }
 
 /// Infers from what most of the samples are, since a topic may hold some bad records.
 pub(crate) fn infer(samples: &[Sample], registry: Option<RegistrySettings>) -> Result<Inferred, DecodeError> {
     let values: Vec<&[u8]> = samples.iter().filter_map(|(_, value)| value.as_deref()).collect();
     let mut format = detect(&values, registry)?;
-    let whole = |format, kind| Ok(Inferred { format, fields: vec![(None, kind)], key: Vec::new() });
+    let whole =
+        |format, kind| Ok(Inferred { format, fields: vec![(None, kind)], key: Vec::new(), lacks_schema: false });
     match format.kind {
         Kind::Text => return whole(format, ColumnType::Text),
         Kind::Bytes => return whole(format, ColumnType::Bytea),
@@ -40,9 +43,10 @@ pub(crate) fn infer(samples: &[Sample], registry: Option<RegistrySettings>) -> R
     let checked = Format::try_from(format.clone()).map_err(Config)?;
     let reader = Reader::new(&checked, &Columns::default())?;
     let mut rows = read_all(&reader, values.iter().copied())?;
-    let mut key = Vec::new();
+    let (mut key, mut lacks_schema) = (Vec::new(), false);
     if mostly(&rows, is_change_event) {
         format.envelope = Some(Envelope::Debezium);
+        lacks_schema = format.kind == Kind::Json && mostly(&rows, |row| row.get("schema").is_none());
         let after = |row| match debezium::open(row) {
             Ok((Event::Upsert { after }, _)) => Some(after),
             _ => None,
@@ -63,7 +67,7 @@ pub(crate) fn infer(samples: &[Sample], registry: Option<RegistrySettings>) -> R
         return whole(format, if checked.kind == Kind::Json { ColumnType::Jsonb } else { ColumnType::Text });
     }
     let fields = seen.iter().map(|(name, values)| (Some((*name).to_owned()), type_of(values, format.kind))).collect();
-    Ok(Inferred { format, fields, key })
+    Ok(Inferred { format, fields, key, lacks_schema })
 }
 
 fn mostly<T>(items: &[T], test: impl Fn(&T) -> bool) -> bool {

@@ -62,7 +62,7 @@ pub(crate) fn check_properties(kafka: &KafkaSettings) -> Result<()> {
     Ok(())
 }
 
-fn is_secret(name: &str) -> bool {
+pub(crate) fn is_secret(name: &str) -> bool {
     ["password", "secret", "pem", "jaas", "oauthbearer.config"].iter().any(|word| name.contains(word))
 }
 

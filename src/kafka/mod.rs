@@ -15,6 +15,8 @@ mod reader;
 pub(crate) use appender::Appender;
 pub(crate) use cluster::{Cluster, Place, TopicInfo};
 pub(crate) use config::check_properties;
+#[cfg(feature = "sql")]
+pub(crate) use config::is_secret;
 pub(crate) use courier::KafkaCourier;
 pub(crate) use group_ledger::GroupLedger;
 pub(crate) use log::{KafkaLog, topic_pattern};
