@@ -5,7 +5,7 @@
 use std::borrow::Cow;
 
 use super::settings::Header;
-use super::{Columns, Datum, Format};
+use super::{Columns, Datum, DecodeError, Format};
 
 /// Reads CSV records that each hold one row.
 #[derive(Debug)]
@@ -67,6 +67,20 @@ impl Csv {
             [] => Datum::List(values.collect()),
             names => Datum::Record(names.iter().map(|name| Cow::Borrowed(name.as_str())).zip(values).collect()),
         }))
+    }
+}
+
+/// Adds the remedy for a field that was refused and looks like some tool's word for no value.
+#[cold]
+pub(super) fn suggest_null(error: DecodeError, field: &Datum<'_>) -> DecodeError {
+    let looks_absent = |text: &str| {
+        ["na", "n/a", "#n/a", "nan", "null", "none", "\\n", "-"].iter().any(|word| text.eq_ignore_ascii_case(word))
+    };
+    match error {
+        DecodeError::BadRecord(reason) if field.as_text().is_some_and(looks_absent) => {
+            DecodeError::BadRecord(format!("{reason}; if it means no value, list it in the format's `null`"))
+        }
+        other => other,
     }
 }
 

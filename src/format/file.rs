@@ -1,10 +1,12 @@
 //! Reads a whole file as the records that a topic would hold, for `preview`.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::io::Read;
 use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
+use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 
 use super::csv::{Csv, same_name, split_row};
@@ -37,7 +39,33 @@ pub(crate) fn read_file(path: &Path, format: &Format, columns: &Columns) -> Resu
     if bytes.len() as u64 > MAX_FILE_SIZE {
         return Err(format!("{} is larger than 1 GiB; use a part of it", path.display()));
     }
-    records(&bytes, format, columns).map_err(|(line, reason)| format!("{}, line {line}: {reason}", path.display()))
+    let records = records(&bytes, format, columns)
+        .map_err(|(line, reason)| format!("{}, line {line}: {reason}", path.display()))?;
+    if format.for_files().kind == Kind::Json && format.envelope.is_none() {
+        absent_fields(&records, columns).iter().for_each(|warning| tracing::warn!("{}: {warning}", path.display()));
+    }
+    Ok(records)
+}
+
+/// A missing field is NULL, so a misspelt column would otherwise pass unnoticed.
+pub(super) fn absent_fields(records: &[FileRecord], columns: &Columns) -> Vec<String> {
+    let mut wanted: Vec<_> =
+        columns.in_value().filter_map(|(name, column)| Some((name, column.steps(name).into_iter().next()?))).collect();
+    let mut example = BTreeMap::<String, IgnoredAny>::new();
+    for fields in records.iter().filter_map(|record| serde_json::from_slice(&record.value).ok()) {
+        example = fields;
+        wanted.retain(|(_, field)| !example.contains_key(field));
+        if wanted.is_empty() {
+            break;
+        }
+    }
+    let warning = |(name, field): &(&str, String)| {
+        let likely = example.keys().map(String::as_str).find(|have| same_name(have, field));
+        let likely = likely.or_else(|| nearest(field, example.keys().map(String::as_str)));
+        let hint = likely.map(|likely| format!("; if it is {}, set the column's `path` to that", excerpt(likely)));
+        format!("no record has the field {field:?}, so column {name:?} is always NULL{}", hint.unwrap_or_default())
+    };
+    wanted.iter().filter(|_| !example.is_empty()).map(warning).collect()
 }
 
 pub(super) fn records(bytes: &[u8], format: &Format, columns: &Columns) -> Result<Vec<FileRecord>, Mistake> {

@@ -2,7 +2,6 @@
 
 use arrow::array::ArrayRef;
 
-use super::Datum;
 use super::DecodeError::{self, BadRecord};
 use super::builder::{Builder, Refusal};
 use super::column::Part;
@@ -10,6 +9,7 @@ use super::debezium::{self, Event};
 use super::decoding::{Decoding, Output, Plan};
 use super::json::{self, Picker, Shape};
 use super::settings::{Kind, Tombstones};
+use super::{Datum, csv};
 
 /// What a record turned out to be.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -155,6 +155,10 @@ impl RowDecoder {
         {
             match plan.format.kind {
                 Kind::Text | Kind::Bytes => output.append_whole(builder, value, &row)?,
+                Kind::Csv => {
+                    let field = output.find(&row)?;
+                    output.append(builder, field).map_err(|error| csv::suggest_null(error, field))?;
+                }
                 _ => plan.append(output, builder, output.find(&row)?, described)?,
             }
         }

@@ -153,6 +153,7 @@ fn csv_records_are_read_in_the_declared_order() {
     assert_eq!(row(settings, "\u{feff} 1 ;\" a;\"\"b\"\"\n\";[1,2]\r\n").unwrap(), "1| a;\"b\"\n|[1, 2]");
     assert_eq!(row(settings, "NA;;").unwrap(), "NULL|NULL|NULL");
     assert_eq!(decoder(settings).push(None, Some(b"Z;a;m")), Ok(Decoded::Skipped));
+    assert_refused(row(settings, "n/a;;"), "format's `null`");
     assert_refused(row(settings, "1,a,[]"), "1 fields, but 3 are expected");
     assert_refused(row(settings, "1;\"a;"), "never closed");
     assert_refused(row(settings, "1;a;\n2;b;"), "several lines");
