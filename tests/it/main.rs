@@ -4,6 +4,7 @@
 
 mod back;
 mod crashes;
+mod formats;
 mod harness;
 mod job_file;
 mod operations;
@@ -12,3 +13,4 @@ mod queries;
 mod reading;
 mod stored_ledgers;
 mod support;
+mod tables;

@@ -205,6 +205,15 @@ impl PgBouncer {
             (false, true) => panic!("tracking prepared statements needs PgBouncer 1.21"),
             (false, false) => "",
         };
+        Self::start(database, &format!("pool_mode = transaction\n{tracking}"))
+    }
+
+    /// A pooler that gives each client one server connection for good.
+    pub fn in_session_mode(database: &Database) -> Self {
+        Self::start(database, "pool_mode = session")
+    }
+
+    fn start(database: &Database, mode: &str) -> Self {
         let server = Url::parse(database.url()).expect("a database URL");
         let (folder, port) = (TempDir::new().expect("a temporary folder"), free_port());
         let (users, settings) = (folder.path().join("users"), folder.path().join("pgbouncer.ini"));
@@ -213,7 +222,7 @@ impl PgBouncer {
             "[databases]\n* = host={} port={}\n[pgbouncer]\n\
              listen_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n\
              auth_type = md5\nauth_file = {}\n\
-             pool_mode = transaction\nserver_round_robin = 1\nmin_pool_size = 3\n{tracking}\n",
+             server_round_robin = 1\nmin_pool_size = 3\n{mode}\n",
             server.host_str().expect("a TCP host"),
             server.port().unwrap_or(5432),
             users.display(),
