@@ -23,6 +23,8 @@ pub(crate) struct Inferred {
     pub(crate) format: Options,
     /// The type of each field, in the order first seen. `None` names the whole value.
     pub(crate) fields: Vec<(Option<String>, ColumnType)>,
+    /// The fields whose numbers would be times of this century, each with the unit that makes them so.
+    pub(crate) epochs: Vec<(String, &'static str)>,
     /// The fields of a Debezium key.
     pub(crate) key: Vec<String>,
     /// Whether these are Debezium's events without a schema, whose decimals and times cannot be recognised.
@@ -33,8 +35,9 @@ pub(crate) struct Inferred {
 pub(crate) fn infer(samples: &[Sample], registry: Option<RegistrySettings>) -> Result<Inferred, DecodeError> {
     let values: Vec<&[u8]> = samples.iter().filter_map(|(_, value)| value.as_deref()).collect();
     let mut format = detect(&values, registry)?;
-    let whole =
-        |format, kind| Ok(Inferred { format, fields: vec![(None, kind)], key: Vec::new(), lacks_schema: false });
+    let whole = |format, kind| {
+        Ok(Inferred { format, fields: vec![(None, kind)], epochs: Vec::new(), key: Vec::new(), lacks_schema: false })
+    };
     match format.kind {
         Kind::Text => return whole(format, ColumnType::Text),
         Kind::Bytes => return whole(format, ColumnType::Bytea),
@@ -67,7 +70,18 @@ pub(crate) fn infer(samples: &[Sample], registry: Option<RegistrySettings>) -> R
         return whole(format, if checked.kind == Kind::Json { ColumnType::Jsonb } else { ColumnType::Text });
     }
     let fields = seen.iter().map(|(name, values)| (Some((*name).to_owned()), type_of(values, format.kind))).collect();
-    Ok(Inferred { format, fields, key, lacks_schema })
+    let epochs = seen.iter().filter_map(|(name, values)| Some(((*name).to_owned(), likely_epoch(values)?))).collect();
+    Ok(Inferred { format, fields, epochs, key, lacks_schema })
+}
+
+fn likely_epoch(values: &[&Datum<'_>]) -> Option<&'static str> {
+    const CENTURY: std::ops::Range<i64> = 946_684_800..4_102_444_800;
+    let unit = |value: &&Datum<'_>| {
+        let units = [("s", 1), ("ms", 1000), ("us", 1_000_000), ("ns", 1_000_000_000)];
+        let number = value.as_int()?;
+        units.into_iter().find(|(_, per_second)| CENTURY.contains(&(number / per_second))).map(|(unit, _)| unit)
+    };
+    values.iter().filter(|value| ***value != Datum::Null).map(unit).reduce(|one, other| one.filter(|_| one == other))?
 }
 
 fn mostly<T>(items: &[T], test: impl Fn(&T) -> bool) -> bool {

@@ -41,7 +41,12 @@ pub(super) fn job_file(options: &Options, kafka: &KafkaSettings, inferred: &Infe
         );
     }
     for ((field, kind), column) in inferred.fields.iter().zip(&columns) {
-        lines.push(format!("{column} = {}", declaration(column, field.as_deref(), kind, inferred.format.kind)));
+        let key = if column.is_ascii() { column.clone() } else { string(column) };
+        let mut line = format!("{key} = {}", declaration(column, field.as_deref(), kind, inferred.format.kind));
+        if let Some((_, unit)) = inferred.epochs.iter().find(|(name, _)| field.as_ref() == Some(name)) {
+            line += &format!("  # if a time: type = \"timestamptz\", epoch = \"{unit}\"");
+        }
+        lines.push(line);
     }
 
     let table = options.table.as_ref().map_or_else(|| name.clone(), ToString::to_string);
@@ -126,19 +131,17 @@ fn column_names(inferred: &Inferred) -> Vec<String> {
 fn identifier(text: &str, fallback: &str) -> String {
     let (mut name, mut previous) = (String::new(), ' ');
     for character in text.chars() {
-        if character.is_ascii_alphanumeric() {
-            let starts_word =
-                !previous.is_ascii_alphanumeric() || character.is_ascii_uppercase() && !previous.is_ascii_uppercase();
+        if character.is_alphabetic() || character.is_ascii_digit() {
+            let starts_word = !previous.is_alphanumeric() || character.is_uppercase() && !previous.is_uppercase();
             name.extend((starts_word && !name.is_empty()).then_some('_'));
-            name.push(character.to_ascii_lowercase());
+            name.extend(character.to_lowercase());
         }
         previous = character;
     }
-    if !name.starts_with(|first: char| first.is_ascii_alphabetic()) {
+    if !name.starts_with(char::is_alphabetic) {
         name = format!("{fallback}_{name}");
     }
-    name.truncate(MAX_NAME_BYTES);
-    name.trim_end_matches('_').into()
+    name[..name.floor_char_boundary(MAX_NAME_BYTES)].trim_end_matches('_').into()
 }
 
 /// A TOML string in which nothing is taken for a variable. JSON's escapes are all TOML's too.

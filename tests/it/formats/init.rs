@@ -52,6 +52,17 @@ fn json_gets_types_and_names_that_sql_can_use() {
 }
 
 #[test]
+fn the_newest_records_are_sampled_too_and_secrets_stay_out() {
+    let (database, topic) = (Database::new(), Topic::new(1));
+    topic.produce((0..3000).map(|n| json!({ "sent": 1_711_885_500_000_i64 + n })));
+    topic.produce([json!({ "Größe": 1 })]);
+    let text = init(&topic).args(["-X", "sasl.password=hunter2"]).succeed().stdout;
+    assert!(text.contains("${KAFKA_SASL_PASSWORD}") && !text.contains("hunter2"), "{text}");
+    assert!(text.contains(r#"sent = "bigint"  # if a time: type = "timestamptz", epoch = "ms""#), "{text}");
+    assert_eq!(rows_after(&mut init(&topic), &database, "SELECT count(*), sum(größe) FROM rows"), ["3001|1"]);
+}
+
+#[test]
 fn csv_is_told_from_text() {
     let (database, topic) = (Database::new(), Topic::new(1));
     topic.produce(["Zip code;Price;Day", "01234;1.5;2024-03-31", "99999;;2024-04-01"]);
