@@ -104,16 +104,14 @@ impl Operator for BatchQuery {
                     writer.finish(task);
                 }
                 Err(error) => {
-                    let mut blamed = false;
                     for (chunk, flow) in self
                         .suspects
                         .iter()
                         .flat_map(|(source, flow)| chunks_of(*source).map(move |chunk| (chunk, flow)))
                     {
-                        blamed |= flow.run(&chunk.frame).is_err();
                         chunk.run(flow, &chunk.frame, &self.output.step, task, |_, _| ());
                     }
-                    if !blamed {
+                    if task.is_sound() {
                         fail(task, &self.output.step, &error);
                     }
                 }

@@ -21,6 +21,18 @@ use super::planner::{self, Planner, explain};
 use super::unnest::Unnest;
 use crate::error::panic_text;
 
+/// The most rows that a join or an unnest makes at once.
+const MAX_ROWS: usize = 1_000_000;
+
+/// Beyond the limit a flow fails, and so is run on fewer records, until one alone is to blame.
+pub(super) fn check_rows(rows: usize) -> Result<()> {
+    if rows > MAX_ROWS {
+        exec_err!("the record makes more than {MAX_ROWS} rows in a join or an unnest")
+    } else {
+        Ok(())
+    }
+}
+
 /// Rows on their way through a flow.
 #[derive(Clone)]
 pub(super) struct Frame {

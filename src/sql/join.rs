@@ -12,7 +12,7 @@ use datafusion::logical_expr::{Join, LogicalPlan};
 use parking_lot::Mutex;
 
 use super::codec::Encoder;
-use super::flow::{Formula, Frame, batch_of, evaluate, loose};
+use super::flow::{Formula, Frame, batch_of, check_rows, evaluate, loose};
 use super::interner::Interner;
 use super::lookup::LookupRows;
 use super::planner::{self, Planner, Relation, Role};
@@ -177,7 +177,11 @@ impl LookupJoin {
                     let mut holds = holds.values().iter();
                     candidates.retain(|_| holds.next() == Some(true));
                 }
+                if !matches!(self.kind, Kind::Inner | Kind::Outer) {
+                    candidates.dedup_by_key(|(row, _)| *row);
+                }
                 matches.append(&mut candidates);
+                check_rows(matches.len())?;
             }
         }
         Ok(matches)

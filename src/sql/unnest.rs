@@ -6,7 +6,7 @@ use arrow::datatypes::{DataType, SchemaRef};
 use datafusion::common::{NullHandling, Result, not_impl_err};
 use datafusion::logical_expr as logical;
 
-use super::flow::{Frame, convert, loose};
+use super::flow::{Frame, check_rows, convert, loose};
 
 pub(super) struct Unnest {
     lists: Vec<usize>,
@@ -48,7 +48,9 @@ impl Unnest {
                 (true, _) => list.value_length(row),
                 (false, handling) => i32::from(handling != NullHandling::Drop),
             });
-            for at in 0..lengths.max().unwrap_or(1) {
+            let length = lengths.max().unwrap_or(1);
+            check_rows(rows.len() + length as usize)?;
+            for at in 0..length {
                 rows.push(row as u32);
                 for (list, items) in lists.iter().zip(&mut items) {
                     items.push(
