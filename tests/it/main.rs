@@ -14,3 +14,4 @@ mod reading;
 mod stored_ledgers;
 mod support;
 mod tables;
+mod tutorial;
