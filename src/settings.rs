@@ -120,6 +120,8 @@ impl Settings {
             "the batch interval must be a whole number of milliseconds, at least 1".into()
         } else if self.max_records == 0 || self.max_bytes == 0 || self.workers == 0 {
             "max_records, max_bytes and workers must each be at least 1".into()
+        } else if self.workers > 1024 {
+            "workers may be at most 1024".into()
         } else if !(0.0..=1.0).contains(&self.max_reject_rate) {
             format!("max_reject_rate is {}; give a share from 0 to 1", self.max_reject_rate)
         } else if self.stop_token.as_ref().is_some_and(|token| token.0.is_empty() || token.0.trim() != token.0) {

@@ -19,7 +19,7 @@ use crate::sink::SinkKind;
 use crate::sql::{self, LookupRows, Purpose};
 use crate::{Error, OnError, Result, Timestamp};
 
-/// Runs a job on files, with no services, and prints each sink's final rows
+/// Run the job on files, with no services, and print each sink's final rows
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  onceflow preview job.toml --input flights=sample.jsonl --input airlines=airlines.csv"

@@ -219,11 +219,34 @@ fn suggest(message: &str) -> String {
         Some("unknown field") => "key",
         Some("unknown variant") => "value",
         Some("missing field") => return format!("the key `{}` is missing; add it", quoted.concat()),
-        _ => return message.trim_end().to_owned(),
+        _ => return in_plain_words(message.trim_end()),
     };
     let Some((word, known)) = quoted.split_first() else { return message.to_owned() };
     match nearest(word, known.iter().copied()) {
         Some(likely) => format!("unknown {what} `{word}`; did you mean `{likely}`?"),
         None => format!("unknown {what} `{word}`; use one of {}", known.join(", ")),
     }
+}
+
+/// Rewords serde's "invalid type: string "a", expected a sequence" and its like.
+fn in_plain_words(message: &str) -> String {
+    let parts = message.strip_prefix("invalid type: ").or_else(|| message.strip_prefix("invalid value: "));
+    let Some((found, wanted)) = parts.and_then(|parts| parts.rsplit_once(", expected ")) else {
+        return message.to_owned();
+    };
+    let found = match found {
+        "sequence" => "a list",
+        "map" => "a table",
+        value => value,
+    };
+    let wanted = match wanted {
+        "a sequence" => "a list in brackets, like [\"a\", \"b\"]",
+        "a string" | "path string" => "text in quotes",
+        "a boolean" => "true or false, without quotes",
+        "u64" | "usize" => "a whole number that is not negative, without quotes",
+        "f64" => "a number, without quotes",
+        table if table == "a map" || table.starts_with("struct ") => "a table of keys, like { key = \"value\" }",
+        other => other,
+    };
+    format!("found {found}; write {wanted}")
 }

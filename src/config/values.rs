@@ -38,12 +38,13 @@ impl TryFrom<Value> for Span {
     type Error = String;
 
     fn try_from(value: Value) -> Result<Self, String> {
-        // A capital M would be read as months.
-        let text = value.as_str().filter(|text| !text.contains('M'));
+        // Months and years have no one length, and a capital M would be read as months.
+        let is_vague = |unit: &str| unit.contains('M') || unit.starts_with("mo") || unit.starts_with('y');
+        let text = value.as_str().filter(|text| !text.split(|c: char| !c.is_alphabetic()).any(is_vague));
         let span = text.and_then(|text| humantime::parse_duration(text).ok()).filter(|span| *span <= LONGEST);
         span.map(Self).ok_or_else(|| {
             format!(
-                "{value} is not a duration; write it with a unit, like \"500ms\", \"5s\", \"10m\", \"1h\" or \"7d\""
+                "{value} is not a duration; write it with a unit of at most weeks, like \"500ms\", \"5s\", \"10m\", \"1h\" or \"7d\""
             )
         })
     }

@@ -147,6 +147,11 @@ impl Plan {
         let unclaimed = unclaimed.iter().map(|name| {
             format!("no step claims the stored state {name:?}, which no longer follows the input; `{} --drop {name} --execute` removes it", command("state"))
         });
-        Ok(unclaimed.collect())
+        let new = new.iter().map(|name| {
+            format!(
+                "the state {name:?} is new, so it starts empty and leaves out the records that the job has read so far"
+            )
+        });
+        Ok(unclaimed.chain(new).collect())
     }
 }

@@ -52,7 +52,20 @@ pub(super) fn check(job: &JobFile) -> Result<(), Mistake> {
     let mut read = Vec::new();
     for (name, table) in &job.sources {
         check_columns(name, table)?;
-        if let TopicSelector::Named(topics) = topics(name, table)? {
+        let selector = topics(name, table)?;
+        let is_read = |topic: &String| match &selector {
+            TopicSelector::Named(topics) => topics.contains(topic),
+            TopicSelector::Pattern(pattern) => crate::kafka::topic_pattern(pattern).is_ok_and(|it| it.is_match(topic)),
+        };
+        if let Some((sink, _)) = job.sinks.iter().find(|(_, sink)| sink.topic.as_ref().is_some_and(is_read)) {
+            return Err(Mistake::new(
+                &["sinks", sink, "topic"],
+                format_args!(
+                    "the source {name} reads this topic, so the job would read its own results; write to another"
+                ),
+            ));
+        }
+        if let TopicSelector::Named(topics) = selector {
             if let Some(topic) =
                 topics.iter().enumerate().find(|(at, topic)| read.contains(*topic) || topics[..*at].contains(topic))
             {

@@ -43,6 +43,7 @@ pub(crate) enum Purpose {
 
 pub(crate) struct Compiled {
     pub graph: Graph,
+    /// Those that a query reads.
     pub lookups: Vec<Arc<LookupRows>>,
 }
 
@@ -53,6 +54,8 @@ struct Compiler<'a> {
     planner: Arc<planner::Planner>,
     graph: Graph,
     lookups: Vec<Arc<LookupRows>>,
+    /// The lookups that the sinks so far read, with repeats.
+    joined: Vec<Arc<LookupRows>>,
     /// For each source, what the sinks so far need of it.
     demands: Vec<source::Demand>,
     /// For each source, the event-time windows over it.
@@ -85,12 +88,14 @@ fn compile_here(job: &JobFile, purpose: Purpose) -> Result<Compiled, Mistake> {
         planner: planner::Planner::new(),
         graph: Graph::default(),
         lookups: job.lookups.iter().map(lookup).collect::<Result<_, _>>()?,
+        joined: Vec::new(),
         demands: job.sources.keys().map(|_| source::Demand::default()).collect(),
         grains: vec![Vec::new(); job.sources.len()],
         regrouped: Vec::new(),
     };
     job.sinks.iter().try_for_each(|(name, table)| compiler.add_sink(name, table))?;
     compiler.add_sources()?;
+    compiler.lookups.retain(|lookup| compiler.joined.iter().any(|joined| Arc::ptr_eq(joined, lookup)));
     if purpose == Purpose::Run {
         compiler.graph.lookups = compiler.lookups.iter().map(|lookup| lookup.clone() as Arc<dyn Lookup>).collect();
     }

@@ -9,7 +9,7 @@ use datafusion::logical_expr::{Aggregate, LogicalPlan};
 use super::aggregate::{self, Destination, Grouping, Merge, Window};
 use super::batch::BatchQuery;
 use super::flow::Flow;
-use super::planner::{self, Query, Relation, explain};
+use super::planner::{self, Query, Relation, Role, explain};
 use super::rows::Rows;
 use super::rule::{self, Traced};
 use super::target::{Changes, Draft};
@@ -67,10 +67,12 @@ impl Compiler<'_> {
             return Err(Problem::Query("the query reads no source; name one after FROM".into()));
         }
         for scan in planner::scans(&plan) {
-            if let Some(source) = Relation::of(&scan).source() {
-                self.demands[source]
-                    .columns
-                    .extend(scan.projected_schema.fields().iter().map(|field| field.name().clone()));
+            match &Relation::of(&scan).role {
+                Role::Source(source) => {
+                    let names = scan.projected_schema.fields().iter().map(|field| field.name().clone());
+                    self.demands[*source].columns.extend(names);
+                }
+                Role::Lookup(rows) => self.joined.push(rows.clone()),
             }
         }
         let aggregate = if table.scope == Scope::Stream { rule::check(&plan)? } else { None };

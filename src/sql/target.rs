@@ -174,6 +174,9 @@ impl Compiler<'_> {
                     "not for a table",
                 )?;
                 let name: TableName = text.parse().map_err(|problem| draft.mistake("table", problem))?;
+                if name.schema.as_deref() == Some("onceflow") {
+                    return Err(draft.mistake("table", "the schema onceflow is the ledger's; write to another"));
+                }
                 as_table(draft.table_sink(
                     if self.purpose == Purpose::Run { name } else { in_preview() },
                     &key,

@@ -10,6 +10,8 @@ const JOB: &str = r#"name = "j"
 [sources.orders]
 topic = "orders"
 columns = { id = "bigint", country = "text", ratio = "double precision" }
+[lookups.unused]
+query = "SELECT 1 AS one"
 [sinks.totals]
 table = "totals"
 query = "SELECT country, sum(id) AS ids, min(100 / id) AS least FROM orders GROUP BY country"
@@ -53,10 +55,28 @@ fn zeros_and_nans_group_as_in_postgres() {
 fn a_bad_record_is_named_by_its_line() {
     let records = "{\"id\": 1}\n\n{\"id\": 0}\n{\"id\": \"x\"}\n{\"id\": 4}\n";
     preview(JOB, records).expect_code(1).expect_stderr("in.jsonl, line 3: sink totals: division by zero");
-    let kept = preview(&JOB.replace("[sinks", "on_error = 'dead-letter'\n[sinks"), records).expect_code(0);
+    let kept = preview(&JOB.replace("[lookups", "on_error = 'dead-letter'\n[lookups"), records).expect_code(0);
     assert!(
         kept.expect_stderr("in.jsonl, line 3").expect_stderr("in.jsonl, line 4").stdout.contains("NULL     5    25")
     );
+}
+
+#[test]
+fn text_that_is_not_json_or_a_uuid_cannot_be_cast_to_one() {
+    for (cast, reason) in [("jsonb", "malformed"), ("uuid", "\"de\" is not a uuid")] {
+        let job = JOB.replace("SELECT country,", &format!("SELECT country::{cast},")).replace("BY country", "BY 1");
+        preview(&job, "{\"country\": \"de\"}").expect_code(1).expect_stderr("line 1").expect_stderr(reason);
+    }
+}
+
+#[test]
+fn many_rows_are_made_a_few_records_at_a_time_and_too_many_blame_their_record() {
+    let job = JOB.replace("[lookups", "on_error = 'dead-letter'\n[lookups").replace(
+        "country, sum(id) AS ids, min(100 / id) AS least FROM orders GROUP BY country",
+        "count(*) FROM orders, unnest(range(id)) n",
+    );
+    let shown = preview(&job, "{\"id\": 600000}\n{\"id\": 1000001}\n{\"id\": 500000}").expect_code(0);
+    assert!(shown.expect_stderr("line 2: sink totals: the record makes more than").stdout.contains("1100000"));
 }
 
 #[test]

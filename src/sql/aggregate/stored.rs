@@ -73,10 +73,7 @@ impl Signature {
                 None => return Ok(()),
             },
         };
-        Err(format!(
-            "{problem}. Put the query back; or add it as a new sink with a new table, which counts from now on; \
-             or run it under a new job name, which reads the topic from its start"
-        ))
+        Err(format!("{problem}. As a new sink with a new table, the query would count from now on"))
     }
 }
 

@@ -90,6 +90,11 @@ pub fn tagged_as_json(field: &Field) -> bool {
     tag(field).is_some_and(|tag| tag.starts_with("json"))
 }
 
+/// Whether the field's text is a uuid.
+pub(super) fn tagged_as_uuid(field: &Field) -> bool {
+    tag(field) == Some("uuid")
+}
+
 /// The type of a Postgres column for a field's values.
 pub fn sql_type(field: &Field) -> String {
     fn name(kind: &DataType, text: &str) -> Option<String> {

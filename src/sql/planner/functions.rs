@@ -5,11 +5,11 @@ use std::cell::Cell;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use arrow::array::{Array, ArrayRef, AsArray, Datum, Scalar, StringArray};
+use arrow::array::{Array, ArrayRef, AsArray, Datum, Scalar, StringArray, StringBuilder};
 use arrow::compute::kernels::numeric as kernels;
 use arrow::datatypes::{DataType, FieldRef, Float64Type, Int64Type};
 use arrow::error::ArrowError;
-use datafusion::common::{Result, ScalarValue, plan_err};
+use datafusion::common::{Result, ScalarValue, exec_err, plan_err};
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
@@ -44,6 +44,9 @@ pub(super) enum Op {
     Now,
     AtTimeZone,
     IntervalMultiply,
+    IntervalInDays,
+    ToUuid,
+    ToJson,
     JsonField,
     JsonFieldText,
 }
@@ -76,6 +79,9 @@ pub(super) fn call(op: Op, args: Vec<Expr>, returns: DataType) -> Expr {
         Op::Multiply | Op::NumericMultiply => "multiply".into(),
         Op::Negate => "negate".into(),
         Op::RoundFloat => "round".into(),
+        Op::IntervalInDays => "in_days".into(),
+        Op::ToUuid => "to_uuid".into(),
+        Op::ToJson => "to_json".into(),
         Op::FloatDivide | Op::NumericDivide => "divide".into(),
         _ => format!("to_{}", crate::sql::codec::class(&returns)),
     };
@@ -129,7 +135,8 @@ impl ScalarUDFImpl for Function {
             Op::AtTimeZone if matches!(kind(1), DataType::Timestamp(_, None)) => {
                 column_field(&self.name, &ColumnType::TimestampTz)
             }
-            Op::JsonField => column_field(&self.name, &ColumnType::Jsonb),
+            Op::JsonField | Op::ToJson => column_field(&self.name, &ColumnType::Jsonb),
+            Op::ToUuid => column_field(&self.name, &ColumnType::Uuid),
             _ => arrow::datatypes::Field::new(&self.name, self.returns.clone(), true),
         }))
     }
@@ -161,6 +168,9 @@ impl ScalarUDFImpl for Function {
                 arrays().and_then(|args| time::at_time_zone(&args[0], &args[1], call.return_field.data_type()))?
             }
             Op::IntervalMultiply => arrays().and_then(|args| time::multiply_intervals(&args[0], &args[1]))?,
+            Op::IntervalInDays => time::in_days(&arrays()?[0])?,
+            Op::ToUuid => uuids(&arrays()?[0])?,
+            Op::ToJson => documents(&arrays()?[0])?,
             Op::JsonField | Op::JsonFieldText => json_fields(&arrays()?, self.op == Op::JsonFieldText)?,
         };
         if args.iter().all(|arg| matches!(arg, ColumnarValue::Scalar(_))) {
@@ -184,6 +194,30 @@ fn divide_floats(args: &[ArrayRef]) -> Result<ArrayRef> {
         return Err(ArrowError::DivideByZero.into());
     }
     Ok(kernels::div(&args[0], &args[1])?)
+}
+
+/// Each in the one spelling that sources give it, so that equal ones compare equal.
+fn uuids(texts: &ArrayRef) -> Result<ArrayRef> {
+    let (texts, mut uuids) = (convert(texts, &DataType::Utf8)?, StringBuilder::new());
+    for text in texts.as_string::<i32>() {
+        match text.map(|text| (text, uuid::Uuid::try_parse(text))) {
+            None => uuids.append_null(),
+            Some((_, Ok(uuid))) => uuids.append_value(&*uuid.hyphenated().encode_lower(&mut [0; 36])),
+            Some((text, Err(_))) => return exec_err!("{text:?} is not a uuid"),
+        }
+    }
+    Ok(Arc::new(uuids.finish()))
+}
+
+/// Sinks write JSON as it is, so text must be checked before it is called that.
+fn documents(texts: &ArrayRef) -> Result<ArrayRef> {
+    let texts = convert(texts, &DataType::Utf8)?;
+    for text in texts.as_string::<i32>().iter().flatten() {
+        if let Err(error) = serde_json::from_str::<&RawValue>(text) {
+            return exec_err!("text that is cast to JSON is malformed: {error}");
+        }
+    }
+    Ok(texts)
 }
 
 /// Postgres's `->` and `->>`.

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use arrow::array::RecordBatch;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::Transformed;
-use datafusion::common::{DataFusionError, Result, SchemaError};
+use datafusion::common::{DataFusionError, Result, SchemaError, plan_err};
 use datafusion::datasource::{MemTable, provider_as_source};
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::logical_expr::{LogicalPlan, TableScan};
@@ -49,6 +49,10 @@ impl Planner {
         let catalog = catalog::Catalog { state: &self.state, relations };
         let plan = SqlToRel::new(&catalog)
             .sql_statement_to_plan(query.statement(relations).map_err(DataFusionError::Plan)?)?;
+        if matches!(plan, LogicalPlan::Ddl(_) | LogicalPlan::Dml(_)) {
+            return plan_err!("a query only returns rows, which go to the sink's `table`; remove INTO");
+        }
+        postgres::check_subqueries(&plan)?;
         let plan = postgres::choose_types(lateral::flatten(plan)?)?;
         let plan = self.state.analyzer().execute_and_check(plan, self.state.config_options(), |_, _| ())?;
         let optimizer = Optimizer::with_rules(vec![
@@ -137,6 +141,12 @@ pub(super) fn explain(error: &DataFusionError) -> String {
                     None if field.name.starts_with("window_") => {
                         format!("there is no column {field}; give the sink a `window`")
                     }
+                    None if field.name.chars().any(char::is_uppercase) => {
+                        format!(
+                            "there is no column {field}; declare it in the source's `columns` or, if it is text, write '{}'",
+                            field.name
+                        )
+                    }
                     None if names.is_empty() => {
                         format!("there is no column {field}; declare it in the source's `columns`")
                     }
@@ -160,6 +170,12 @@ pub(super) fn explain(error: &DataFusionError) -> String {
         other => other.message().into_owned(),
     };
     let text = text.split("\nThis issue was likely caused").next().unwrap_or_default();
+    if let Some((_, column)) =
+        text.split_once("\" must appear in the GROUP BY").and_then(|(before, _)| before.split_once("column \""))
+    {
+        return format!("{column} is neither in GROUP BY nor inside an aggregate; put it in one of them");
+    }
+    let text = &text[text.find("No function matches").unwrap_or(0)..];
     let text = text.trim_start_matches("Internal error: ").replace("Error during planning: ", "");
     text.replace('\0', "\\0").chars().take(600).collect()
 }

@@ -50,6 +50,10 @@ impl Query {
                 }
             }
         }
+        // DataFusion would pass over it.
+        if words.contains("tablesample") {
+            return Err("TABLESAMPLE is not supported; filter on a hash, or on random()".into());
+        }
         let statements = Parser::new(&dialect).with_tokens_with_locations(tokens).parse_statements();
         let statements =
             statements.map_err(|error| error.to_string().replace("sql parser error", "the SQL does not parse"))?;

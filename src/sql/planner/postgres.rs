@@ -1,14 +1,15 @@
 //! Rewrites expressions where DataFusion's answer would not be Postgres's.
 
-use arrow::datatypes::DataType;
-use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{DFSchema, Result, ScalarValue};
+use arrow::datatypes::{DataType, TimeUnit};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchema, Result, ScalarValue, plan_err};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
-use datafusion::logical_expr::utils::merge_schema;
+use datafusion::logical_expr::utils::{merge_schema, split_conjunction};
 use datafusion::logical_expr::{BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator, cast, lit};
 
+use super::catalog::{tagged_as_json, tagged_as_uuid};
 use super::functions::{Op, call};
-use super::time::LOCAL;
+use super::time::{INTERVAL, LOCAL};
 use crate::sql::aggregate::exact;
 use crate::sql::numeric::WIDE;
 
@@ -16,6 +17,10 @@ use crate::sql::numeric::WIDE;
 pub(super) fn choose_types(plan: LogicalPlan) -> Result<LogicalPlan> {
     rewrite(plan, |mut expr, schema| {
         let type_of = |expr: &Expr| expr.get_type(schema).unwrap_or(DataType::Null);
+        prefer_floats(compared(&mut expr), schema);
+        prefer_floats(alternatives(&mut expr), schema);
+        type_literals(compared(&mut expr), schema);
+        type_literals(alternatives(&mut expr), schema);
         match &mut expr {
             Expr::BinaryExpr(BinaryExpr { left, op, right }) => {
                 prefer_floats(vec![left, right], schema);
@@ -37,20 +42,18 @@ pub(super) fn choose_types(plan: LogicalPlan) -> Result<LogicalPlan> {
                     _ => {}
                 }
             }
-            Expr::Between(between) => {
-                prefer_floats(vec![&mut between.expr, &mut between.low, &mut between.high], schema)
+            Expr::Cast(conversion) if tagged_as_uuid(&conversion.field) => {
+                return call(Op::ToUuid, vec![(*conversion.expr).clone()], DataType::Utf8);
             }
-            Expr::InList(list) => {
-                prefer_floats(std::iter::once(&mut *list.expr).chain(&mut list.list).collect(), schema)
+            Expr::Cast(conversion) if tagged_as_json(&conversion.field) => {
+                return call(Op::ToJson, vec![(*conversion.expr).clone()], DataType::Utf8);
             }
-            Expr::Case(_) => prefer_floats(alternatives(&mut expr), schema),
             Expr::ScalarFunction(function)
                 if function.name() == "round"
                     && matches!(&function.args[..], [only] if type_of(only).is_floating()) =>
             {
                 return call(Op::RoundFloat, function.args.clone(), DataType::Float64);
             }
-            Expr::ScalarFunction(_) => prefer_floats(alternatives(&mut expr), schema),
             Expr::AggregateFunction(function) if matches!(function.func.name(), "sum" | "avg") => {
                 if let [argument] = &mut function.params.args[..] {
                     narrow_literals(argument);
@@ -68,11 +71,14 @@ pub(super) fn choose_types(plan: LogicalPlan) -> Result<LogicalPlan> {
     })
 }
 
-/// After coercion: integers do not wrap, nothing is divided by zero, and casts round.
+/// After coercion: integers do not wrap, nothing is divided by zero, casts round, and intervals compare by length.
 pub(super) fn check_arithmetic(plan: LogicalPlan) -> Result<LogicalPlan> {
-    rewrite(plan, |expr, schema| {
+    rewrite(plan, |mut expr, schema| {
         let Ok(result) = expr.get_type(schema) else { return expr };
         let type_of = |expr: &Expr| expr.get_type(schema).unwrap_or(DataType::Null);
+        for part in compared(&mut expr).into_iter().filter(|part| type_of(part) == INTERVAL) {
+            *part = call(Op::IntervalInDays, vec![part.clone()], INTERVAL);
+        }
         match &expr {
             Expr::BinaryExpr(BinaryExpr { left, op, right }) if type_of(left) == result && type_of(right) == result => {
                 let op = match op {
@@ -97,6 +103,34 @@ pub(super) fn check_arithmetic(plan: LogicalPlan) -> Result<LogicalPlan> {
     })
 }
 
+/// DataFusion takes NULL into account only where NOT IN is a whole condition, and elsewhere would keep too many rows.
+pub(super) fn check_subqueries(plan: &LogicalPlan) -> Result<()> {
+    fn tells_null_from_false(expr: &Expr) -> bool {
+        match expr {
+            Expr::BinaryExpr(BinaryExpr { left, op: Operator::And | Operator::Or, right }) => {
+                tells_null_from_false(left) || tells_null_from_false(right)
+            }
+            Expr::InSubquery(test) => test.negated,
+            other => other.exists(|part| Ok(matches!(part, Expr::InSubquery(_)))).unwrap_or(false),
+        }
+    }
+    let is_whole = |condition: &Expr| match condition {
+        Expr::Not(inner) => matches!(**inner, Expr::InSubquery(_)),
+        other => matches!(other, Expr::InSubquery(_)),
+    };
+    plan.apply_with_subqueries(|node| match node {
+        LogicalPlan::Filter(filter)
+            if split_conjunction(&filter.predicate)
+                .into_iter()
+                .any(|it| !is_whole(it) && tells_null_from_false(it)) =>
+        {
+            plan_err!("NOT IN with a subquery cannot be part of a larger expression, such as an OR; use NOT EXISTS")
+        }
+        _ => Ok(TreeNodeRecursion::Continue),
+    })?;
+    Ok(())
+}
+
 /// Applies `rule` to every expression from the leaves up, and keeps the columns' names.
 fn rewrite(plan: LogicalPlan, rule: impl Fn(Expr, &DFSchema) -> Expr) -> Result<LogicalPlan> {
     let rewritten = plan.transform_up_with_subqueries(|node| {
@@ -109,6 +143,33 @@ fn rewrite(plan: LogicalPlan, rule: impl Fn(Expr, &DFSchema) -> Expr) -> Result<
         node.map_data(LogicalPlan::recompute_schema)
     });
     Ok(rewritten?.data)
+}
+
+/// The parts of an expression that are compared with each other.
+fn compared(expr: &mut Expr) -> Vec<&mut Expr> {
+    use Operator::{Eq, Gt, GtEq, IsDistinctFrom, IsNotDistinctFrom, Lt, LtEq, NotEq};
+    match expr {
+        Expr::BinaryExpr(BinaryExpr {
+            left,
+            op: Eq | NotEq | Lt | LtEq | Gt | GtEq | IsDistinctFrom | IsNotDistinctFrom,
+            right,
+        }) => {
+            vec![&mut **left, &mut **right]
+        }
+        Expr::Between(between) => vec![&mut *between.expr, &mut *between.low, &mut *between.high],
+        Expr::InList(list) => std::iter::once(&mut *list.expr).chain(&mut list.list).collect(),
+        Expr::Case(case) => match case.expr.as_deref_mut() {
+            Some(value) => {
+                std::iter::once(value).chain(case.when_then_expr.iter_mut().map(|(when, _)| &mut **when)).collect()
+            }
+            None => Vec::new(),
+        },
+        Expr::ScalarFunction(function) => match function.name() {
+            "nullif" | "greatest" | "least" => function.args.iter_mut().collect(),
+            _ => Vec::new(),
+        },
+        _ => Vec::new(),
+    }
 }
 
 /// The parts of an expression of which one becomes its value.
@@ -132,6 +193,27 @@ fn prefer_floats(exprs: Vec<&mut Expr>, schema: &DFSchema) {
     if exprs.iter().any(|expr| is(expr, DataType::is_floating)) {
         for expr in exprs.into_iter().filter(|expr| is(expr, DataType::is_decimal)) {
             *expr = cast(expr.clone(), DataType::Float64);
+        }
+    }
+}
+
+/// In Postgres a quoted literal takes the type of what it meets. DataFusion would compare a uuid by its spelling,
+/// and count a time in nanoseconds, which end in 2262.
+fn type_literals(exprs: Vec<&mut Expr>, schema: &DFSchema) {
+    let (literals, others): (Vec<_>, Vec<_>) =
+        exprs.into_iter().partition(|expr| matches!(**expr, Expr::Literal(ScalarValue::Utf8(Some(_)), _)));
+    let Some((_, met)) = others.first().and_then(|other| other.to_field(schema).ok()) else { return };
+    for literal in literals {
+        match met.data_type() {
+            DataType::Timestamp(_, zone) => {
+                *literal = cast(literal.clone(), DataType::Timestamp(TimeUnit::Microsecond, zone.clone()))
+            }
+            DataType::Date32 => *literal = cast(literal.clone(), DataType::Date32),
+            DataType::Duration(_) | DataType::Interval(_) => *literal = cast(literal.clone(), INTERVAL),
+            DataType::Utf8 if tagged_as_uuid(&met) => {
+                *literal = call(Op::ToUuid, vec![literal.clone()], DataType::Utf8)
+            }
+            _ => {}
         }
     }
 }

@@ -56,6 +56,21 @@ fn shift(micros: i64, zone: Tz, is_local: bool) -> Option<i64> {
     }))
 }
 
+/// The same lengths as days and less than a day, a month being 30. Arrow compares intervals field by field, and so
+/// would take 48 hours for less than one day.
+pub(super) fn in_days(intervals: &ArrayRef) -> Result<ArrayRef> {
+    const DAY: i64 = 86_400_000_000_000;
+    let intervals = convert(intervals, &INTERVAL)?;
+    let days =
+        intervals.as_primitive::<IntervalMonthDayNanoType>().try_unary::<_, IntervalMonthDayNanoType, _>(|span| {
+            let days = i64::from(span.months) * 30 + i64::from(span.days) + span.nanoseconds.div_euclid(DAY);
+            i32::try_from(days)
+                .map(|days| IntervalMonthDayNano::new(0, days, span.nanoseconds.rem_euclid(DAY)))
+                .map_err(|_| exec_datafusion_err!("an interval is out of range"))
+        });
+    Ok(Arc::new(days?))
+}
+
 /// An interval times a number. A fraction of a month counts as 30 days, and one of a day as 24 hours.
 pub(super) fn multiply_intervals(intervals: &ArrayRef, factors: &ArrayRef) -> Result<ArrayRef> {
     let product = |span: IntervalMonthDayNano, factor: f64| {

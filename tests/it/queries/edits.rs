@@ -28,10 +28,40 @@ fn an_edit_that_the_state_can_answer_rewrites_the_table() {
         None,
     )];
     job.rewrite(&orders.job_text("", &sinks(&after)));
+    job.catch_up();
+    orders.check(&after);
     for count in [1, 200] {
         orders.add(count);
         job.catch_up();
         orders.check(&after);
+    }
+}
+
+#[test]
+fn an_edit_rewrites_open_windows_sessions_and_the_row_of_a_bare_aggregate() {
+    let cases = |value: &'static str| {
+        let [fixed, sessions, bare] = [
+            format!("SELECT window_start, {value} AS n FROM orders GROUP BY 1"),
+            format!("SELECT window_start, paid, {value} AS n FROM orders GROUP BY 1, 2"),
+            format!("SELECT {value} AS n FROM orders HAVING {value} > 0"),
+        ];
+        format!(
+            "[sinks.fixed]\ntable = 'fixed'\nwindow = {{ size = '100d' }}\nquery = '{fixed}'\n\
+             [sinks.sessions]\ntable = 'sessions'\nwindow = {{ gap = '1d' }}\nquery = '{sessions}'\n\
+             [sinks.bare]\ntable = 'bare'\nquery = '{bare}'\n"
+        )
+    };
+    let mut orders = Orders::new();
+    let job = orders.job(100, "", &[]);
+    for value in ["count(*) + sum(units)", "-sum(units)", "sum(units)"] {
+        job.rewrite(&orders.job_text("", &cases(value)));
+        orders.add(40);
+        job.catch_up();
+        let database = &orders.database;
+        database.assert_same_rows("SELECT n FROM fixed", &format!("SELECT {value} FROM orders"));
+        database
+            .assert_same_rows("SELECT paid, n FROM sessions", &format!("SELECT paid, {value} FROM orders GROUP BY 1"));
+        database.assert_same_rows("SELECT n FROM bare", &format!("SELECT {value} FROM orders HAVING {value} > 0"));
     }
 }
 
@@ -51,7 +81,7 @@ fn case_12_counts_continue_under_a_new_filter_and_beside_a_new_sink() {
     let added = Case("added", "", "SELECT count(*) AS n FROM orders", Some("SELECT 200::bigint"));
     job.rewrite(&orders.job_text("", &(sinks(&[BEFORE]).replace(BEFORE.2, &filtered) + &sinks(&[added]))));
     orders.add(200);
-    job.catch_up();
+    job.catch_up().expect_stderr("is new, so it starts empty");
     orders.database.assert_same_rows("TABLE totals", &filtered.replace("units > 2", "units > 2 OR id <= 300"));
     assert_eq!(orders.database.rows("TABLE added"), ["200"]);
 }
@@ -68,7 +98,7 @@ fn an_edit_that_the_state_cannot_answer_is_refused_before_any_write() {
     ] {
         job.rewrite(&orders.job_text("", &sinks(&[BEFORE]).replace(from, to)));
         let refused = job.try_catch_up().expect_stderr(reason).expect_stderr("new sink");
-        assert_ne!(refused.code, Some(0));
+        assert_eq!(refused.code, Some(2));
         assert_eq!(orders.database.rows("TABLE totals ORDER BY 1, 2"), table);
     }
     job.rewrite(&orders.job_text("", &sinks(&[BEFORE])));

@@ -59,6 +59,8 @@ const ROWS: &[Case] = &[
         (timestamp '2024-10-27 00:00:00' + id * interval '1 minute') AT TIME ZONE 'Europe/Berlin' AS repeated,
         at AT TIME ZONE (CASE WHEN paid THEN 'Asia/Tokyo' WHEN NOT paid THEN 'UTC' END) AS d FROM orders", None),
     Case("calendar", "", r#"SELECT id, day + interval '90 minutes' AS a, at - weight * interval '1 month 1 day 1 second' AS b, to_char(at, 'YYYY-MM-DD"T"HH24:MI:SS.MS Dy FMMonth iw') AS c, to_date(to_char(day, 'DD/MM/YYYY'), 'DD/MM/YYYY') AS d FROM orders"#, None),
+    Case("spans", "", "SELECT id, at - day > interval '1 day' AS a, at - day BETWEEN '30 hours' AND interval '2 days' AS b, extract(epoch FROM least(at - day, interval '1 day')) AS c, units * interval '12 hours' = interval '1 day' AS d FROM orders", None),
+    Case("literals", "", "SELECT id, token = '00000000000000000000000000000001' AS a, upper(token::text)::uuid = token AS b, at < '9999-12-31' AS c, CASE WHEN paid THEN day ELSE '9999-12-31' END AS d, (extra->>'note')::jsonb AS e FROM orders", None),
     Case("documents", "", "SELECT id, extra->'note' AS a, extra->'note'->>'by' AS b, (extra->'list'->> -1)::int AS c, extra->>'none' AS d FROM orders", None),
     Case("last_orders", r#"key = ["user"]"#, "SELECT user, id, price FROM orders WHERE paid",
         Some(r#"SELECT DISTINCT ON ("user") "user", id, price FROM orders WHERE paid ORDER BY "user", id DESC"#)),
