@@ -8,7 +8,7 @@ mod services;
 mod stop_file;
 
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::runtime::{Handle, Runtime};
 
@@ -22,8 +22,6 @@ use backoff::Backoff;
 use catch_up::CatchUp;
 use helpers::Helpers;
 
-/// How long a job waits at its start for a service that is away. Once started, it waits for good.
-const START_PATIENCE: Duration = Duration::from_secs(60);
 /// Inputs that cannot ring the wake are polled this often.
 const IDLE_POLL: Duration = Duration::from_millis(200);
 
@@ -76,14 +74,13 @@ fn run(plan: &Arc<Plan>, shared: &Arc<Shared>, observer: &Arc<Observer>, until_c
     outcome
 }
 
-/// Returns `None` if the job is stopped first. A run that is meant to end does not wait.
+/// Waits out any outage, and returns `None` if the job is stopped first. A run that is meant to end
+/// does not wait.
 fn connect(plan: &Arc<Plan>, shared: &Arc<Shared>, until_caught_up: bool) -> Result<Option<Services>> {
-    let (started, mut backoff) = (Instant::now(), Backoff::default());
+    let mut backoff = Backoff::default();
     while !shared.is_stopping() {
         match Services::connect(plan, shared) {
-            Err(error) if error.passes() && !until_caught_up && started.elapsed() < START_PATIENCE => {
-                backoff.wait(shared, error)
-            }
+            Err(error) if error.passes() && !until_caught_up => backoff.wait(shared, error),
             connected => return connected.map(Some),
         }
     }
