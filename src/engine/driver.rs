@@ -14,7 +14,7 @@ use super::holdings::Holdings;
 use super::intake::{Bounds, Cut, Intake, Request};
 use super::rejects::Rejects;
 use super::trigger::{Due, Trigger};
-use super::{Activity, Cause, CommitError, LaneId, News, Parts, Threads};
+use super::{Activity, Cause, CommitError, LaneId, News, Parts, Threads, View};
 use crate::record::PartitionId;
 use crate::{Error, Result, Timestamp};
 
@@ -133,11 +133,12 @@ impl Engine {
         let Some(assigned) = &news.assigned else { return Ok(Step::Idle(None)) };
         if self.in_doubt || *assigned != self.held.assigned || news.directory != self.held.directory {
             self.reconcile(assigned.clone())?;
-            self.intake = Some(Intake::open(&self.parts, &self.held, self.threads.count(), &self.ends)?);
+            let opened = Intake::open(&self.parts, &self.held, self.threads.count(), &self.ends);
+            self.intake = Some(opened.or_else(|error| self.fail_if_owner(error))?);
             return Ok(Step::Worked);
         }
-        if let Some(lane) = news.view.as_ref().and_then(|(asked, view)| self.held.disagrees_with(*asked, view)) {
-            return Err(Error::fenced(format!("lane {lane} has been taken over, or the ledger has lost commits")));
+        if let Some((asked, view)) = &news.view {
+            self.check_ownership(*asked, view)?;
         }
         if self.held.lanes.is_empty() {
             return self.rest(Activity::Standby, None);
@@ -163,7 +164,7 @@ impl Engine {
                 Cut::Limits { deadline: self.trigger.reading_deadline(), busy: &busy },
             );
             self.ends = ends;
-            read?;
+            read.or_else(|error| self.fail_if_owner(error))?;
             batch.note_idle_partitions(&self.parts, &mut self.held, &news);
             let (rejects, example) = batch.rejects();
             self.rejects.check_rate(&self.parts, batch.records, rejects, example)?;
@@ -172,6 +173,23 @@ impl Engine {
             return Ok(Step::Worked);
         }
         self.rest(Activity::Running, self.trigger.next_timer(&self.parts, &self.held))
+    }
+
+    fn check_ownership(&self, asked: u64, view: &View) -> Result<()> {
+        self.held.disagrees_with(asked, view).map_or(Ok(()), |lane| {
+            Err(Error::fenced(format!("lane {lane} has been taken over, or the ledger has lost commits")))
+        })
+    }
+
+    /// Lets a reader's error stop the job only if the lanes are still ours. A stale owner may miss
+    /// records that were rightly deleted after its successor had read them.
+    fn fail_if_owner<T>(&mut self, error: Error) -> Result<T> {
+        if !error.passes() {
+            self.settle()?;
+            let asked = self.parts.shared.moment();
+            self.check_ownership(asked, &self.parts.ledger.view()?)?;
+        }
+        Err(error)
     }
 
     /// With nothing to compute, there is time to see the outstanding commit through.
