@@ -95,7 +95,7 @@ fn commit(parts: &Parts, (commit, mut report): Job) -> Outcome {
     parts.shared.facts.lock().committing_since = Some(started);
     let outcome = catch_unwind(AssertUnwindSafe(|| run_effects_and_commit(parts, commit)));
     let mut facts = parts.shared.facts.lock();
-    facts.committing_since = None;
+    (facts.committing_since, facts.effects_since) = (None, None);
     let panicked =
         |panic: Box<_>| Error::failed(format!("an output {}; nothing of the batch was committed", panic_text(&*panic)));
     let Some(id) = outcome.map_err(panicked)?? else { return Ok(report) };
@@ -122,7 +122,9 @@ fn run_effects_and_commit(parts: &Parts, mut commit: Commit) -> Result<Option<i6
     for write in commit.writes.extract_if(.., |write| matches!(write, Write::Effect(_))) {
         if let (Write::Effect(effect), true) = (write, parts.runs_effects) {
             let name = &parts.plan.graph.sinks[effect.sink.0].name;
+            parts.shared.facts.lock().effects_since = Some(Instant::now());
             (effect.code)().map_err(|error| error.context(format_args!("output {name}")))?;
+            parts.shared.facts.lock().effects_since = None;
         }
     }
     if commit.lanes.is_empty() { Ok(None) } else { parts.ledger.commit(commit).map(Some) }

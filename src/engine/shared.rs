@@ -68,6 +68,8 @@ pub(crate) struct Facts {
     pub committed: BTreeMap<PartitionId, Position>,
     /// Set while feeds and operators run, which is where user code can hang.
     pub computing_since: Option<Instant>,
+    /// Set while outputs outside the transaction run, where user code can hang too.
+    pub effects_since: Option<Instant>,
     /// Set while a commit is under way.
     pub committing_since: Option<Instant>,
     pub states: Vec<StateSize>,

@@ -31,7 +31,8 @@ const HANDOVER: Duration = Duration::from_secs(2);
 /// Unchanged offsets are copied again this soon after a copy that failed, and otherwise this often.
 const MIRROR_AGAIN: Duration = Duration::from_secs(5);
 const MIRROR_ANYWAY: Duration = Duration::from_secs(60);
-/// An instance whose steps have not returned for this long gives its lanes up.
+/// An instance whose steps have not returned for `max.poll.interval.ms` gives its lanes up. This is
+/// that property's default.
 const STUCK: Duration = Duration::from_secs(300);
 
 #[derive(Default)]
@@ -110,12 +111,7 @@ impl Member {
         let mut mirrored = (Instant::now(), BTreeMap::new());
         while !finished.load(Ordering::Acquire) {
             let anchors = anchors(parts, &parts.shared.news().directory);
-            let stuck = parts
-                .shared
-                .facts
-                .lock()
-                .computing_since
-                .is_some_and(|since| since.elapsed() > STUCK + parts.plan.settings.interval.unwrap_or_default());
+            let stuck = is_stuck(parts);
             let topics: Vec<_> = anchors.values().map(|(topic, _)| topic.clone()).filter(|_| !stuck).collect();
             if topics != subscribed && self.subscribe(&topics, stuck) {
                 subscribed = topics;
@@ -142,7 +138,7 @@ impl Member {
 
     fn subscribe(&self, topics: &[String], stuck: bool) -> bool {
         if stuck {
-            tracing::error!("a step of the job has not returned for {STUCK:?}; this instance gives up its lanes");
+            tracing::error!("a step has not returned within max.poll.interval.ms; this instance gives up its lanes");
         }
         if topics.is_empty() {
             self.consumer.unsubscribe();
@@ -234,6 +230,15 @@ impl Member {
             }
         }
     }
+}
+
+/// Waiting for the database does not count, since another instance would wait no less.
+fn is_stuck(parts: &Parts) -> bool {
+    let settings = &parts.plan.settings;
+    let millis = settings.kafka.properties.get("max.poll.interval.ms").and_then(|text| text.expose().parse().ok());
+    let limit = millis.map_or(STUCK, Duration::from_millis) + settings.interval.unwrap_or_default();
+    let facts = parts.shared.facts.lock();
+    facts.computing_since.into_iter().chain(facts.effects_since).any(|since| since.elapsed() > limit)
 }
 
 fn is_kafka(parts: &Parts, source: usize) -> bool {
