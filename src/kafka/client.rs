@@ -83,6 +83,12 @@ pub(super) fn failure(doing: &str, code: Code, complaint: Option<(Code, String)>
         None => (code, code.to_string()),
     };
     let remedy = match cause {
+        _ if matches!(code, Code::IllegalGeneration | Code::UnknownMemberId | Code::RebalanceInProgress) => {
+            "the group has dealt the lanes anew"
+        }
+        _ if matches!(code, Code::Fenced | Code::ProducerFenced | Code::InvalidProducerEpoch) => {
+            "another instance has taken over, or the transaction took longer than transaction.timeout.ms"
+        }
         Code::Authentication | Code::SaslAuthenticationFailed | Code::UnsupportedSASLMechanism => {
             "check the sasl.* properties: mechanism, user name and password"
         }

@@ -19,6 +19,7 @@ const RESERVED: &[(&str, Option<&str>, &str)] = &[
     ("acks", Some("all"), "messages could be lost with a broker"),
     ("request.required.acks", Some("all"), "messages could be lost with a broker"),
     ("allow.auto.create.topics", Some("false"), "a misspelt topic would be created empty"),
+    ("partitioner", Some("murmur2_random"), "keys would move to partitions that do not have their state"),
     ("transactional.id", None, "each outbox channel has its own, by which it fences earlier owners"),
     ("group.id", None, "the group is named after the job"),
     ("partition.assignment.strategy", None, "lanes are dealt out cooperatively"),

@@ -6,6 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rdkafka::consumer::{CommitMode, Consumer, ConsumerGroupMetadata};
@@ -14,17 +15,21 @@ use serde::{Deserialize, Serialize};
 
 use super::client::{code_of, failure};
 use super::cluster::list;
+use super::member::{Deal, anchor};
 use super::producer::Transactions;
-use super::{Cluster, Member};
+use super::{Cluster, KafkaLog, Member};
 use crate::engine::{
-    Claim, ClaimedLane, Clocks, Commit, CommitError, Epoch, LaneId, Layout, Ledger, Log, Plan, Position, Progress,
-    Started, StoredPartition, Token, View, Write,
+    Claim, ClaimedLane, Clocks, Commit, CommitError, Epoch, Input, LaneId, Layout, Ledger, Log, Plan, Position,
+    Progress, Started, StoredPartition, Token, View, Write,
 };
 use crate::record::PartitionId;
 use crate::sink::SinkKind;
 use crate::sink::directory::write_atomically;
 use crate::state::Blob;
 use crate::{Error, Result};
+
+/// Kafka expires the offsets of topics that no member subscribes to, so they are stored again this often.
+const RENEWAL: Duration = Duration::from_secs(3600);
 
 /// What is kept with an offset.
 #[derive(Default, Serialize, Deserialize)]
@@ -45,6 +50,8 @@ struct Session {
 pub(crate) struct GroupLedger {
     plan: Arc<Plan>,
     cluster: Arc<Cluster>,
+    /// Reads offsets without waiting for transactions, of which busy instances always have one open.
+    glance: Arc<Cluster>,
     member: Arc<Member>,
     logs: Vec<Arc<dyn Log>>,
     transactional_id: String,
@@ -52,12 +59,14 @@ pub(crate) struct GroupLedger {
     known: Mutex<BTreeMap<PartitionId, StoredPartition>>,
     tokens: Mutex<BTreeMap<LaneId, Token>>,
     session: Mutex<Session>,
+    renewed: Mutex<Instant>,
 }
 
 impl GroupLedger {
-    pub fn new(plan: Arc<Plan>, cluster: Arc<Cluster>, member: Arc<Member>, logs: Vec<Arc<dyn Log>>) -> Self {
+    pub fn new(plan: Arc<Plan>, cluster: Arc<Cluster>, member: Arc<Member>, logs: Vec<Arc<dyn Log>>) -> Result<Self> {
         let transactional_id = format!("{}.instance.{}", plan.settings.name, Token::new_v4());
-        Self {
+        Ok(Self {
+            glance: Cluster::connect_uncommitted(&plan.settings)?,
             plan,
             cluster,
             member,
@@ -66,17 +75,62 @@ impl GroupLedger {
             known: Mutex::default(),
             tokens: Mutex::default(),
             session: Mutex::default(),
-        }
+            renewed: Mutex::new(Instant::now()),
+        })
     }
 
-    fn stored(&self, partitions: &[PartitionId]) -> Result<Vec<StoredPartition>> {
-        let stored = self.cluster.committed(partitions)?.into_iter().map(|(id, (offset, metadata))| {
-            // Other tools write other metadata, or none.
-            let Metadata { identity, epoch } = serde_json::from_str(&metadata).unwrap_or_default();
-            let progress = Progress { position: Position { offset, epoch, cursor: None }, ..Progress::default() };
-            StoredPartition { id, stage: 0, identity, progress }
-        });
-        Ok(stored.collect())
+    /// The member's deal, once it is certain that no other member has the same lanes in its generation.
+    /// One could, by subscribing to another topic that it has seen grow or appear before we have.
+    fn deal(&self) -> Result<Deal> {
+        let deal = self.member.deal.lock().clone().ok_or_else(rebalancing)?;
+        let mut partitions = Vec::new();
+        for source in &self.plan.graph.sources {
+            if let Input::Kafka { topics, start } = &source.input {
+                // A new log has no list of topics cached.
+                let log = KafkaLog::new(self.cluster.clone(), topics, start.clone())?;
+                partitions.extend(log.partitions().map_err(Error::unavailable)?);
+            }
+        }
+        let current = anchor(partitions.iter().map(|partition| &partition.id)).map(|id| &id.topic);
+        if current == deal.anchor.as_ref() { Ok(deal) } else { Err(rebalancing()) }
+    }
+
+    /// Reads the offsets of these lanes, and stores them again, with those of new partitions.
+    fn take_over(
+        &self,
+        session: &mut Session,
+        lanes: &BTreeSet<LaneId>,
+        generation: &ConsumerGroupMetadata,
+    ) -> Result<Vec<StoredPartition>> {
+        let layout = Layout::of(&self.plan.graph);
+        let mut ours = self.known.lock().clone();
+        ours.retain(|id, _| lanes.contains(&layout.lane(0, id.number)));
+        let found = stored(&self.cluster, &ours.keys().cloned().collect::<Vec<_>>())?;
+        ours.extend(found.into_iter().map(|partition| (partition.id.clone(), partition)));
+        if !ours.is_empty() {
+            let offsets = self.offsets(ours.iter().map(|(id, partition)| (id, &partition.progress.position)));
+            self.store(session, &[], &offsets, generation)?;
+        }
+        Ok(ours.into_values().collect())
+    }
+
+    fn renew(&self) -> Result<()> {
+        let mut renewed = self.renewed.lock();
+        if renewed.elapsed() > RENEWAL {
+            let (mut session, deal) = (self.session.lock(), self.deal()?);
+            self.settle(&mut session)?;
+            self.take_over(&mut session, &deal.lanes, &deal.generation)?;
+            *renewed = Instant::now();
+        }
+        Ok(())
+    }
+
+    /// Ends a transaction that may have been left open.
+    fn settle(&self, session: &mut Session) -> Result<()> {
+        if session.unsettled {
+            (session.transactions, session.unsettled) = (Some(self.transactions(session)?), false);
+        }
+        Ok(())
     }
 
     fn offsets<'a>(
@@ -93,14 +147,19 @@ impl GroupLedger {
         offsets
     }
 
-    fn store(&self, session: &mut Session, messages: &[(String, Vec<u8>)], offsets: &TopicPartitionList) -> Result<()> {
+    fn store(
+        &self,
+        session: &mut Session,
+        messages: &[(String, Vec<u8>)],
+        offsets: &TopicPartitionList,
+        generation: &ConsumerGroupMetadata,
+    ) -> Result<()> {
         // Once a job writes to Kafka, every offset must pass the generation's fence.
         if !self.plan.graph.sinks.iter().any(|sink| matches!(sink.kind, SinkKind::Kafka { .. })) {
             let committed = self.member.consumer.commit(offsets, CommitMode::Sync);
             return committed.map_err(|error| failure("cannot commit offsets to the group", code_of(&error), None));
         }
         let mut transactions = self.transactions(session)?;
-        let generation = session.generation.as_ref().ok_or_else(|| Error::fenced("the lanes have not been claimed"))?;
         session.unsettled = true;
         transactions.commit(messages, offsets, generation)?;
         (session.transactions, session.unsettled) = (Some(transactions), false);
@@ -112,13 +171,27 @@ impl GroupLedger {
     }
 }
 
+fn stored(cluster: &Cluster, partitions: &[PartitionId]) -> Result<Vec<StoredPartition>> {
+    let stored = cluster.committed(partitions)?.into_iter().map(|(id, (offset, metadata))| {
+        // Other tools write other metadata, or none.
+        let Metadata { identity, epoch } = serde_json::from_str(&metadata).unwrap_or_default();
+        let progress = Progress { position: Position { offset, epoch, cursor: None }, ..Progress::default() };
+        StoredPartition { id, stage: 0, identity, progress }
+    });
+    Ok(stored.collect())
+}
+
+fn rebalancing() -> Error {
+    Error::unavailable("the consumer group is rebalancing")
+}
+
 impl Ledger for GroupLedger {
     fn started(&self) -> Result<Started> {
         let mut existing = BTreeMap::new();
         for log in &self.logs {
             existing.extend(log.partitions()?.into_iter().map(|partition| (partition.id, partition.identity)));
         }
-        let stored = self.stored(&existing.keys().cloned().collect::<Vec<_>>())?;
+        let stored = stored(&self.glance, &existing.keys().cloned().collect::<Vec<_>>())?;
         let mut known = self.known.lock();
         for mut partition in stored {
             partition.identity = partition.identity.or_else(|| existing.get(&partition.id).cloned().flatten());
@@ -138,30 +211,13 @@ impl Ledger for GroupLedger {
 
     fn claim(&self, lanes: &BTreeSet<LaneId>) -> Result<Claim> {
         let mut session = self.session.lock();
-        if session.unsettled {
-            (session.transactions, session.unsettled) = (Some(self.transactions(&mut session)?), false);
-        }
-        let generation = self
-            .member
-            .deal
-            .lock()
-            .as_ref()
-            .filter(|deal| lanes.is_subset(&deal.lanes))
-            .map(|deal| deal.generation.clone());
-        session.generation = Some(generation.ok_or_else(|| Error::unavailable("the consumer group is rebalancing"))?);
-
-        let layout = Layout::of(&self.plan.graph);
-        let mut unstored = self.known.lock().clone();
-        unstored.retain(|id, _| lanes.contains(&layout.lane(0, id.number)));
-        let mut partitions = self.stored(&unstored.keys().cloned().collect::<Vec<_>>())?;
-        unstored.retain(|id, _| partitions.iter().all(|stored| stored.id != *id));
-        if !unstored.is_empty() {
-            self.store(
-                &mut session,
-                &[],
-                &self.offsets(unstored.iter().map(|(id, new)| (id, &new.progress.position))),
-            )?;
-            partitions.extend(unstored.into_values());
+        session.generation = None;
+        self.settle(&mut session)?;
+        let mut partitions = Vec::new();
+        if !lanes.is_empty() {
+            let deal = Some(self.deal()?).filter(|deal| lanes.is_subset(&deal.lanes)).ok_or_else(rebalancing)?;
+            partitions = self.take_over(&mut session, lanes, &deal.generation)?;
+            session.generation = Some(deal.generation);
         }
         let tokens: BTreeMap<_, _> = lanes.iter().map(|lane| (*lane, Token::new_v4())).collect();
         let claimed = tokens.iter().map(|(lane, token)| ClaimedLane {
@@ -192,7 +248,9 @@ impl Ledger for GroupLedger {
         let offsets = self.offsets(ranges.map(|range| (&range.partition, &range.until.position)));
         let mut session = self.session.lock();
         if offsets.count() > 0 || !messages.is_empty() {
-            self.store(&mut session, &messages, &offsets)?;
+            let generation =
+                session.generation.clone().ok_or_else(|| Error::fenced("the lanes have not been claimed"))?;
+            self.store(&mut session, &messages, &offsets, &generation)?;
         }
         self.tokens.lock().extend(commit.lanes.iter().map(|lane| (lane.history.lane, lane.next_token)));
         session.batches += 1;
@@ -200,8 +258,9 @@ impl Ledger for GroupLedger {
     }
 
     fn view(&self) -> Result<View> {
+        self.renew()?;
         let (tokens, ids) = (self.tokens.lock().clone(), self.known.lock().keys().cloned().collect::<Vec<_>>());
-        let progress = self.stored(&ids)?.into_iter().map(|stored| (stored.id, stored.progress));
+        let progress = stored(&self.glance, &ids)?.into_iter().map(|stored| (stored.id, stored.progress));
         Ok(View { tokens, progress: progress.collect(), outbox_bytes: 0 })
     }
 }

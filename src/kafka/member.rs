@@ -20,6 +20,7 @@ use rdkafka::{ClientContext, Offset, TopicPartitionList};
 use super::client::{code_of, create, failure, is_refusal};
 use super::cluster::list;
 use super::config::{Role, client_config};
+use super::raw;
 use crate::engine::{Directory, Input, LaneId, Parts};
 use crate::record::PartitionId;
 use crate::settings::Settings;
@@ -83,7 +84,10 @@ impl ConsumerContext for Context {
 }
 
 /// The lanes that are ours, with the group's generation in which they were.
+#[derive(Clone)]
 pub(super) struct Deal {
+    /// The topic whose partitions were dealt.
+    pub anchor: Option<String>,
     pub lanes: Arc<BTreeSet<LaneId>>,
     pub generation: Arc<ConsumerGroupMetadata>,
 }
@@ -163,10 +167,10 @@ impl Member {
         let lanes: Arc<BTreeSet<_>> = Arc::new(parts.all_lanes().into_iter().filter(ours).collect());
         if parts.plan.settings.offsets == Offsets::Kafka {
             // No new generation can have lost us a lane without a rebalance that this thread has seen.
-            *self.deal.lock() = self
-                .consumer
-                .group_metadata()
-                .map(|generation| Deal { lanes: lanes.clone(), generation: Arc::new(generation) });
+            let generation = self.consumer.group_metadata().filter(|_| raw::has_generation(&self.consumer));
+            let anchor = anchors.get(&0).map(|(topic, _)| topic.clone());
+            *self.deal.lock() =
+                generation.map(|generation| Deal { anchor, lanes: lanes.clone(), generation: Arc::new(generation) });
         }
         if parts.shared.news().assigned.as_ref() != Some(&lanes) {
             parts.shared.tell(|news| news.assigned = Some(lanes));
@@ -245,14 +249,16 @@ fn is_kafka(parts: &Parts, source: usize) -> bool {
     !matches!(parts.plan.graph.sources[source].input, Input::Other(_))
 }
 
-/// The topic with the most partitions, and among those the first by name.
 fn anchors(parts: &Parts, directory: &Directory) -> Anchors {
-    let mut anchors = Anchors::new();
-    for (id, source) in directory.iter().filter(|(_, source)| is_kafka(parts, **source)) {
-        let anchor = anchors.entry(parts.plan.graph.sources[*source].stage).or_default();
-        if id.number >= anchor.1 {
-            *anchor = (id.topic.clone(), id.number + 1);
-        }
-    }
-    anchors
+    let of_stage = |stage| {
+        let own = |source: usize| is_kafka(parts, source) && parts.plan.graph.sources[source].stage == stage;
+        let last = anchor(directory.iter().filter(|(_, source)| own(**source)).map(|(id, _)| id))?;
+        Some((stage, (last.topic.clone(), last.number + 1)))
+    };
+    (0..parts.plan.graph.stages.len()).filter_map(of_stage).collect()
+}
+
+/// The last partition of the topic that has the most, and among those topics the first by name.
+pub(super) fn anchor<'a>(partitions: impl Iterator<Item = &'a PartitionId>) -> Option<&'a PartitionId> {
+    partitions.min_by_key(|id| (-id.number, &id.topic))
 }

@@ -58,12 +58,19 @@ impl Transactions {
                 }
             }
         }
-        self.producer.send_offsets_to_transaction(offsets, group, TIMEOUT).map_err(|error| self.failed(&error))?;
         // The commit would flush too, but in steps of 100 ms.
         while self.producer.in_flight_count() > 0 {
             self.wait(deadline)?;
         }
-        self.producer.commit_transaction(TIMEOUT).map_err(|error| self.failed(&error))
+        let sent = self.producer.send_offsets_to_transaction(offsets, group, TIMEOUT);
+        sent.and_then(|()| self.producer.commit_transaction(TIMEOUT)).map_err(|error| {
+            let failed = self.failed(&error);
+            if matches!(error, KafkaError::Transaction(error) if error.txn_requires_abort()) {
+                // This only spares the topic's readers the wait for the transaction's timeout.
+                let _ = self.producer.abort_transaction(TIMEOUT);
+            }
+            failed
+        })
     }
 
     fn partition_count(&mut self, topic: &str) -> Result<i32> {

@@ -183,6 +183,20 @@ pub(super) fn last_seen_end<C: ConsumerContext>(
     (high >= 0).then_some(high)
 }
 
+/// Whether the member has a generation. Kafka lets a transaction's offsets pass unchecked without one.
+pub(super) fn has_generation<C: ConsumerContext>(member: &BaseConsumer<C>) -> bool {
+    // SAFETY: the client is live, and the metadata is a copy that is destroyed once, after its last use.
+    unsafe {
+        let metadata = rd::rd_kafka_consumer_group_metadata(member.client().native_ptr());
+        if metadata.is_null() {
+            return false;
+        }
+        let generation = rd::rd_kafka_consumer_group_metadata_generation_id(metadata);
+        rd::rd_kafka_consumer_group_metadata_destroy(metadata);
+        generation >= 0
+    }
+}
+
 /// Gives the list's elements, in order, these leader epochs.
 pub(super) fn set_leader_epochs(list: &mut TopicPartitionList, epochs: &[i32]) {
     for (index, epoch) in epochs.iter().enumerate().take(list.count()) {

@@ -39,7 +39,7 @@ impl Services {
         let (ledger, outbox): (Arc<dyn Ledger>, Option<Arc<dyn Outbox>>) =
             match (settings.offsets, &database, &cluster, &member) {
                 (Offsets::Kafka, _, Some(cluster), Some(member)) => {
-                    (Arc::new(GroupLedger::new(plan.clone(), cluster.clone(), member.clone(), logs.clone())), None)
+                    (Arc::new(GroupLedger::new(plan.clone(), cluster.clone(), member.clone(), logs.clone())?), None)
                 }
                 (_, Some(database), ..) => {
                     let ledger = postgres.insert(Arc::new(PgLedger::open(database, plan)?));
