@@ -212,7 +212,9 @@ fn deliver(mut deliverer: Deliverer, services: &Services, signals: &Signals) {
     let pause =
         if services.parts.plan.graph.sinks.iter().any(crate::sink::Sink::uses_outbox) { LOOK / 4 } else { LOOK * 5 };
     while !signals.finished.load(Ordering::Acquire) {
-        let (seen, lanes) = (signals.parcels.rings(), shared.facts.lock().lanes.clone());
+        // A stuck loop still holds lanes that have gone, and delivering theirs would fence the new owner.
+        let (seen, assigned) = (signals.parcels.rings(), shared.news().assigned.unwrap_or_default());
+        let lanes = &shared.facts.lock().lanes & &*assigned;
         match deliverer.deliver(&lanes) {
             Ok(true) => {}
             Ok(false) => {
