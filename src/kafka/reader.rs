@@ -123,13 +123,15 @@ impl KafkaReader {
         ))
     }
 
-    fn diverged(&self, slot: &Slot, how: &str) -> Error {
+    /// `at` is the first offset at which the log differs from what was read, if that is known.
+    fn diverged(&self, slot: &Slot, how: &str, at: Option<i64>) -> Error {
+        let at = at.map_or("OFFSET".into(), |offset| offset.to_string());
         Error::failed(format!(
             "{}: the log was truncated after the job had read up to offset {}, so records that it has counted are gone \
              from Kafka: {how}. To go on from where the logs diverge, run {}",
             slot.id,
             slot.position.offset,
-            self.reset_command(slot, "--to-offset OFFSET")
+            self.reset_command(slot, &format!("--to-offset {at}"))
         ))
     }
 
@@ -140,7 +142,7 @@ impl KafkaReader {
         Ok(match slot.position.offset {
             position if position < start => Some(self.lost(slot, start)),
             position if position > end => {
-                Some(self.diverged(slot, &format!("it now ends at {end}, or the topic was recreated")))
+                Some(self.diverged(slot, &format!("it now ends at {end}, or the topic was recreated"), Some(end)))
             }
             _ => None,
         })
@@ -149,9 +151,10 @@ impl KafkaReader {
     fn fault(&self, slot: Option<&Slot>, code: Code, message: &Message) -> Error {
         let text = message.error_text();
         match (slot, code) {
-            (Some(slot), Code::AutoOffsetReset) => match self.out_of_range(slot) {
-                Ok(error) => error.unwrap_or_else(|| self.diverged(slot, &text)),
-                Err(error) => error,
+            (Some(slot), Code::AutoOffsetReset) => match (divergence(&text), self.out_of_range(slot)) {
+                (Some(at), _) => self.diverged(slot, &format!("the log differs from offset {at} on"), Some(at)),
+                (None, Ok(error)) => error.unwrap_or_else(|| self.diverged(slot, &text, None)),
+                (None, Err(error)) => error,
             },
             (Some(slot), Code::BadMessage | Code::BadCompression | Code::NotImplemented | Code::InvalidMessage) => {
                 Error::failed(format!(
@@ -179,7 +182,8 @@ impl KafkaReader {
                 }
                 Some(code) => return Err(self.fault(Some(slot), code, first)),
                 None if first.offset() < slot.position.offset => {
-                    return Err(self.diverged(slot, &format!("there is a new record at offset {}", first.offset())));
+                    let how = format!("there is a new record at offset {}", first.offset());
+                    return Err(self.diverged(slot, &how, Some(first.offset())));
                 }
                 None => {
                     let run = messages[done..].iter().take_while(|message| message.error().is_none());
@@ -222,6 +226,12 @@ impl KafkaReader {
         // Pausing only saves fetching, so its failure does not matter.
         let _ = self.consumer.pause(&list([(&self.slots[index].id, Offset::Invalid)]));
     }
+}
+
+/// Where the leader's log parts from the epoch that was read. librdkafka tells that only in words.
+fn divergence(text: &str) -> Option<i64> {
+    let (_, rest) = text.split_once("truncation detected")?.1.split_once("broker end offset is ")?;
+    rest.split(' ').next()?.parse().ok().filter(|offset| *offset >= 0)
 }
 
 fn size(message: &Message) -> usize {
