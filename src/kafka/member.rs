@@ -1,5 +1,6 @@
 //! The instance's place in the consumer group. The member reads nothing: the group deals out the
-//! partitions of one topic for each stage, and a lane goes with the partition of its number.
+//! partitions of one topic, the anchor, and each stage's lane goes with the partition of its number.
+//! With a topic for each stage, the group would even out only their sum.
 //!
 //! It has a thread of its own, so neither a slow database nor a long restore gets it expelled.
 
@@ -21,7 +22,7 @@ use super::client::{code_of, create, failure, is_refusal};
 use super::cluster::list;
 use super::config::{Role, client_config};
 use super::raw;
-use crate::engine::{Directory, Input, LaneId, Parts};
+use crate::engine::{Input, LaneId, Parts};
 use crate::record::PartitionId;
 use crate::settings::Settings;
 use crate::{Offsets, Result};
@@ -98,9 +99,6 @@ pub(crate) struct Member {
     pub(super) deal: Mutex<Option<Deal>>,
 }
 
-/// For each stage, the topic whose partitions stand for its lanes, and how many it has.
-type Anchors = BTreeMap<usize, (String, i32)>;
-
 impl Member {
     pub fn new(settings: &Settings) -> Result<Arc<Self>> {
         Ok(Arc::new(Self {
@@ -114,9 +112,10 @@ impl Member {
         let mut subscribed = Vec::new();
         let mut mirrored = (Instant::now(), BTreeMap::new());
         while !finished.load(Ordering::Acquire) {
-            let anchors = anchors(parts, &parts.shared.news().directory);
+            let directory = parts.shared.news().directory;
+            let last = anchor(directory.iter().filter(|(_, source)| is_kafka(parts, **source)).map(|(id, _)| id));
             let stuck = is_stuck(parts);
-            let topics: Vec<_> = anchors.values().map(|(topic, _)| topic.clone()).filter(|_| !stuck).collect();
+            let topics: Vec<_> = last.iter().map(|last| last.topic.clone()).filter(|_| !stuck).collect();
             if topics != subscribed && self.subscribe(&topics, stuck) {
                 subscribed = topics;
             }
@@ -131,7 +130,7 @@ impl Member {
                     parts.shared.fail(crate::Error::failed(error));
                 }
             }
-            self.publish(parts, &anchors);
+            self.publish(parts, last);
             self.acknowledge(Some(parts));
             self.mirror(parts, &mut mirrored, CommitMode::Async);
         }
@@ -151,24 +150,21 @@ impl Member {
         self.consumer.subscribe(&topics.iter().map(String::as_str).collect::<Vec<_>>()).is_ok()
     }
 
-    /// Tells the batch loop which lanes are ours.
-    fn publish(&self, parts: &Parts, anchors: &Anchors) {
+    /// Tells the batch loop which lanes are ours. `last` is the anchor's last partition.
+    fn publish(&self, parts: &Parts, last: Option<&PartitionId>) {
         // With no topic yet there is nothing to wait for.
-        let Some(dealt) =
-            self.consumer.context().dealt.lock().clone().or_else(|| anchors.is_empty().then(BTreeSet::new))
+        let Some(dealt) = self.consumer.context().dealt.lock().clone().or_else(|| last.is_none().then(BTreeSet::new))
         else {
             return;
         };
         let ours = |lane: &LaneId| {
-            anchors
-                .get(&lane.stage())
-                .is_some_and(|(topic, count)| dealt.contains(&PartitionId::new(topic, lane.number() % count)))
+            last.is_some_and(|last| dealt.contains(&PartitionId::new(&last.topic, lane.number() % (last.number + 1))))
         };
         let lanes: Arc<BTreeSet<_>> = Arc::new(parts.all_lanes().into_iter().filter(ours).collect());
         if parts.plan.settings.offsets == Offsets::Kafka {
             // No new generation can have lost us a lane without a rebalance that this thread has seen.
             let generation = self.consumer.group_metadata().filter(|_| raw::has_generation(&self.consumer));
-            let anchor = anchors.get(&0).map(|(topic, _)| topic.clone());
+            let anchor = last.map(|last| last.topic.clone());
             *self.deal.lock() =
                 generation.map(|generation| Deal { anchor, lanes: lanes.clone(), generation: Arc::new(generation) });
         }
@@ -247,15 +243,6 @@ fn is_stuck(parts: &Parts) -> bool {
 
 fn is_kafka(parts: &Parts, source: usize) -> bool {
     !matches!(parts.plan.graph.sources[source].input, Input::Other(_))
-}
-
-fn anchors(parts: &Parts, directory: &Directory) -> Anchors {
-    let of_stage = |stage| {
-        let own = |source: usize| is_kafka(parts, source) && parts.plan.graph.sources[source].stage == stage;
-        let last = anchor(directory.iter().filter(|(_, source)| own(**source)).map(|(id, _)| id))?;
-        Some((stage, (last.topic.clone(), last.number + 1)))
-    };
-    (0..parts.plan.graph.stages.len()).filter_map(of_stage).collect()
 }
 
 /// The last partition of the topic that has the most, and among those topics the first by name.
