@@ -29,6 +29,8 @@ const MESSAGE_BYTES: usize = 400;
 const MAX_KEPT_BYTES: usize = 48 << 20;
 /// A smaller distance to the end may be only markers, or an open transaction.
 const BACKLOG_OFFSETS: i64 = 1000;
+/// librdkafka's words for a fetch outside the log.
+const OUT_OF_RANGE: &str = "Offset out of range";
 
 struct Slot {
     id: PartitionId,
@@ -153,6 +155,9 @@ impl KafkaReader {
         match (slot, code) {
             (Some(slot), Code::AutoOffsetReset) => match (divergence(&text), self.out_of_range(slot)) {
                 (Some(at), _) => self.diverged(slot, &format!("the log differs from offset {at} on"), Some(at)),
+                // A reader may begin before its position, among markers that have just been trimmed.
+                // The next reader checks the leader epoch again.
+                (None, Ok(None)) if text.contains(OUT_OF_RANGE) => Error::unavailable(format!("{}: {text}", slot.id)),
                 (None, Ok(error)) => error.unwrap_or_else(|| self.diverged(slot, &text, None)),
                 (None, Err(error)) => error,
             },

@@ -16,7 +16,13 @@ pub(super) struct CatchUp {
 
 impl CatchUp {
     pub fn aim(engine: &mut Engine, services: &Services) -> Result<Self> {
+        // Read first, so that only a truncated log can end before what it holds.
+        let stored = services.parts.ledger.view()?.progress;
         let mut ends = services.parts.measure_ends()?.offsets.clone();
+        for (id, end) in &mut ends {
+            // Without an end the partition gets a reader, which reports the loss.
+            end.take_if(|end| stored.get(id).is_some_and(|progress| progress.position.offset > *end));
+        }
         let first_stage = partitions_of(services, 0);
         ends.retain(|id, _| first_stage.binary_search(id).is_ok());
         engine.end_at(ends.iter().filter_map(|(id, end)| Some((id.clone(), (*end)?))).collect());
