@@ -92,7 +92,10 @@ pub(super) fn failure(doing: &str, code: Code, complaint: Option<(Code, String)>
         Code::Authentication | Code::SaslAuthenticationFailed | Code::UnsupportedSASLMechanism => {
             "check the sasl.* properties: mechanism, user name and password"
         }
-        Code::SSL => "check security.protocol and the ssl.* properties",
+        // With TLS 1.3 a refused certificate shows only after the handshake, as a failure of transport.
+        _ if cause == Code::SSL || detail.contains("SSL routines") => {
+            "check security.protocol and the ssl.* properties"
+        }
         Code::TopicAuthorizationFailed
         | Code::GroupAuthorizationFailed
         | Code::ClusterAuthorizationFailed

@@ -28,7 +28,14 @@ const RESERVED: &[(&str, Option<&str>, &str)] = &[
 ];
 
 /// Properties that only the group member takes.
-const MEMBERSHIP: &[&str] = &["group.instance.id", "group.protocol", "group.remote.assignor"];
+const MEMBERSHIP: &[&str] = &[
+    "group.instance.id",
+    "group.protocol",
+    "group.remote.assignor",
+    "session.timeout.ms",
+    "heartbeat.interval.ms",
+    "max.poll.interval.ms",
+];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
