@@ -3,6 +3,7 @@
 //! They share one binary because each would otherwise link DataFusion again.
 
 mod back;
+mod cluster;
 mod crashes;
 mod formats;
 mod harness;

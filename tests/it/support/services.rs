@@ -93,12 +93,12 @@ impl Kafka {
         self.0.setting("MTLS_BROKERS")
     }
 
-    /// The SASL_SSL listener, for PLAIN, SCRAM-SHA-256 and SCRAM-SHA-512.
+    /// The SASL_SSL listener, for PLAIN, SCRAM-SHA-256, SCRAM-SHA-512 and OAUTHBEARER with unsigned tokens.
     pub fn sasl_brokers(&self) -> String {
         self.0.setting("SASL_BROKERS")
     }
 
-    /// The SASL user's name and password.
+    /// The SASL user's name and password. The PLAIN user `least` has that password too, and no rights.
     pub fn sasl_login(&self) -> (String, String) {
         (self.0.setting("SASL_USERNAME"), self.0.setting("SASL_PASSWORD"))
     }
