@@ -20,7 +20,6 @@ pub(crate) use cell::Cell;
 pub(crate) use copies::bind_copies;
 pub(crate) use name::{TableName, quote};
 pub(crate) use rows::{Row, RowWriter, Rows};
-pub(crate) use statements::keys_match;
 pub(crate) use undo::{Undo, attributes_of};
 pub(crate) use wire::Wire;
 pub(crate) use writer::{Attempt, TableWriter, WriteError};

@@ -32,14 +32,16 @@ impl Encode<'_, Postgres> for &Array {
     }
 }
 
-/// The condition that the rows `t` and `k` have the same key. Only the plain form can use an index
-/// fully, so the other is kept for keys that hold a NULL.
-pub(crate) fn keys_match(key: &[String], with_nulls: bool) -> String {
-    let same = |name: &String| match (quote(name), with_nulls) {
-        (name, false) => format!("t.{name} = k.{name}"),
-        (name, true) => format!("(t.{name} = k.{name} OR t.{name} IS NULL AND k.{name} IS NULL)"),
+/// Which of a key's columns are NULL, the first in the lowest bit. An index has at most 32 columns.
+pub(super) type Nulls = u32;
+
+/// The condition that the rows `t` and `k` have the same key. An index serves `=` and `IS NULL`, but not a choice of the two.
+fn keys_match(key: &[String], nulls: Nulls) -> String {
+    let same = |(name, at): (&String, u32)| match quote(name) {
+        name if nulls >> at & 1 == 1 => format!("t.{name} IS NULL"),
+        name => format!("t.{name} = k.{name}"),
     };
-    if key.is_empty() { "true".into() } else { key.iter().map(same).collect::<Vec<_>>().join(" AND ") }
+    if key.is_empty() { "true".into() } else { key.iter().zip(0..).map(same).collect::<Vec<_>>().join(" AND ") }
 }
 
 fn join<T>(items: impl IntoIterator<Item = T>, text: impl Fn(T) -> String) -> String {
@@ -112,7 +114,7 @@ impl<'a> Statements<'a> {
 
     /// For increments. Postgres checks a row's constraints before it looks for a conflict, so a plain
     /// upsert would refuse to add -5 to a balance of 10 that must not be negative.
-    pub fn update_or_insert(&self, with_nulls: bool) -> String {
+    pub fn update_or_insert(&self, nulls: Nulls) -> String {
         format!(
             "WITH k AS (SELECT *, row_number() OVER () AS _place FROM ({}) AS input), \
                   updated AS (UPDATE {} AS t SET {} FROM k WHERE {} RETURNING k._place) \
@@ -120,25 +122,25 @@ impl<'a> Statements<'a> {
             self.input(),
             self.table,
             self.assignments("k"),
-            keys_match(self.mode.key(), with_nulls),
+            keys_match(self.mode.key(), nulls),
             self.insert(),
             self.quoted_names(),
             self.on_conflict(),
         )
     }
 
-    pub fn delete(&self, with_nulls: bool) -> String {
+    pub fn delete(&self, nulls: Nulls) -> String {
         format!(
             "DELETE FROM {} AS t USING ({}) AS k WHERE {}",
             self.table,
             self.input(),
-            keys_match(self.mode.key(), with_nulls)
+            keys_match(self.mode.key(), nulls)
         )
     }
 
     /// Yields one row of three JSON arrays: the stored rows with the input's keys, the keys that
     /// have no row, and an increment's input.
-    pub fn before_images(&self, with_nulls: bool) -> String {
+    pub fn before_images(&self, nulls: Nulls) -> String {
         let key = self.mode.key();
         format!(
             "SELECT json_agg(old.image) FILTER (WHERE old.image IS NOT NULL), \
@@ -148,7 +150,7 @@ impl<'a> Statements<'a> {
             if self.mode.added().is_empty() { "NULL::json" } else { "json_agg(k.*)" },
             self.input(),
             self.table,
-            keys_match(key, with_nulls),
+            keys_match(key, nulls),
         )
     }
 

@@ -2,7 +2,7 @@
 
 use sqlx::PgConnection;
 
-use super::{keys_match, quote};
+use super::quote;
 use crate::{Error, Result};
 
 /// A column as it is now.
@@ -33,6 +33,16 @@ pub(crate) struct Undo<'a> {
     /// The columns that the replaced rows have.
     pub imaged: &'a [String],
     pub null_keys: bool,
+}
+
+/// The condition that the rows `t` and `k` have the same key. Only the plain form can use an index
+/// fully, so the other is kept for keys that hold a NULL.
+fn keys_match(key: &[String], with_nulls: bool) -> String {
+    let same = |name: &String| match (quote(name), with_nulls) {
+        (name, false) => format!("t.{name} = k.{name}"),
+        (name, true) => format!("(t.{name} = k.{name} OR t.{name} IS NULL AND k.{name} IS NULL)"),
+    };
+    if key.is_empty() { "true".into() } else { key.iter().map(same).collect::<Vec<_>>().join(" AND ") }
 }
 
 fn list(attributes: &[&Attribute], separator: &str, text: impl Fn(&str) -> String) -> String {

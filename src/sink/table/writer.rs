@@ -1,10 +1,11 @@
 //! Writes one sink's rows of one batch, inside the batch's transaction.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use sqlx::{AssertSqlSafe, PgConnection};
 
-use super::statements::{Array, Statements};
+use super::statements::{Array, Nulls, Statements};
 use super::{Mode, Row, Rows, Shape, TableName, TableSink, Wire};
 use crate::Error;
 use crate::engine::Fault;
@@ -83,7 +84,7 @@ pub(crate) struct TableWriter {
 struct Group<'r> {
     rows: Vec<Row<'r>>,
     deletes: bool,
-    null_keys: bool,
+    nulls: Nulls,
 }
 
 impl TableWriter {
@@ -151,27 +152,27 @@ impl TableWriter {
     /// writers lock rows in the same order. An increment's are summed and sorted by Postgres.
     fn groups<'r>(&self, shape: &Shape, rows: impl Iterator<Item = Row<'r>>) -> Vec<Group<'r>> {
         if self.sink.spec.mode == Mode::Append {
-            return vec![Group { rows: rows.collect(), deletes: false, null_keys: false }];
+            return vec![Group { rows: rows.collect(), deletes: false, nulls: 0 }];
         }
         let (mut keys, mut keyed) = (Vec::new(), Vec::new());
         for row in rows {
-            let (start, mut null_key) = (keys.len(), false);
-            for cell in shape.key.iter().map(|index| row.cells().nth(*index).flatten()) {
-                null_key |= cell.is_none();
+            let (start, mut nulls) = (keys.len(), 0);
+            for (cell, at) in shape.key.iter().map(|index| row.cells().nth(*index).flatten()).zip(0_u32..) {
+                nulls |= Nulls::from(cell.is_none()) << at;
                 keys.extend_from_slice(&cell.map_or(u32::MAX, |bytes| bytes.len() as u32).to_be_bytes());
                 keys.extend_from_slice(cell.unwrap_or_default());
             }
-            keyed.push((start..keys.len(), null_key, row));
+            keyed.push((start..keys.len(), nulls, row));
         }
         keyed.sort_by_key(|(key, ..)| &keys[key.clone()]);
         let keeps_all = self.sink.spec.distinct_keys || matches!(self.sink.spec.mode, Mode::Increment { .. });
-        let mut groups = [(true, false), (true, true), (false, false), (false, true)]
-            .map(|(deletes, null_keys)| Group { rows: Vec::new(), deletes, null_keys });
+        // Deletions come first, since they may free a unique value.
+        let mut groups = BTreeMap::<_, Vec<_>>::new();
         for same in keyed.chunk_by(|(one, ..), (other, ..)| !keeps_all && keys[one.clone()] == keys[other.clone()]) {
-            let (_, null_key, last) = &same[same.len() - 1];
-            groups[usize::from(!last.deletes) * 2 + usize::from(*null_key)].rows.push(*last);
+            let (_, nulls, last) = &same[same.len() - 1];
+            groups.entry((!last.deletes, *nulls)).or_default().push(*last);
         }
-        groups.into()
+        groups.into_iter().map(|((writes, nulls), rows)| Group { rows, deletes: !writes, nulls }).collect()
     }
 
     async fn write_groups(
@@ -181,8 +182,8 @@ impl TableWriter {
         statements: &Statements<'_>,
         groups: &[Group<'_>],
     ) -> Result<(), WriteError> {
-        for group in groups.iter().filter(|group| !group.rows.is_empty()) {
-            if group.null_keys && !group.deletes && !self.sink.binding().null_keys {
+        for group in groups {
+            if group.nulls != 0 && !group.deletes && !self.sink.binding().null_keys {
                 return Err(WriteError::SomeRow(
                     "its key holds a NULL; filter such rows out, or give the table a UNIQUE NULLS NOT DISTINCT key"
                         .into(),
@@ -211,19 +212,19 @@ impl TableWriter {
         let arrays = statements.arrays(rows);
         let mode = &self.sink.spec.mode;
         if let Some(job) = self.before_images_of.as_ref().filter(|_| *mode != Mode::Append) {
-            let statement = before_images_statement(&statements.before_images(group.null_keys), arrays.len());
+            let statement = before_images_statement(&statements.before_images(group.nulls), arrays.len());
             let query = with_arrays(statement, &arrays).bind(job).bind(batch).bind(self.target.sql());
             query
                 .bind(mode.key())
                 .bind(statements.names())
                 .bind(mode.added())
-                .bind(group.null_keys)
+                .bind(group.nulls != 0)
                 .execute(&mut *connection)
                 .await?;
         }
         let statement = match mode {
-            _ if group.deletes => statements.delete(group.null_keys),
-            Mode::Increment { .. } if self.sink.binding().has_checks => statements.update_or_insert(group.null_keys),
+            _ if group.deletes => statements.delete(group.nulls),
+            Mode::Increment { .. } if self.sink.binding().has_checks => statements.update_or_insert(group.nulls),
             _ => statements.write(),
         };
         with_arrays(statement, &arrays).execute(connection).await.map(drop)

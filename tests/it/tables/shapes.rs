@@ -167,6 +167,28 @@ fn case_27_a_table_that_does_not_fit_is_found_at_start() {
 }
 
 #[test]
+fn keys_with_nulls_in_any_column_are_upserted_and_deleted() {
+    let (database, topic) = (Database::new(), Topic::new(1));
+    let query = "SELECT a, b, sum(n) AS n FROM input GROUP BY a, b HAVING sum(n) > 0";
+    let job = JobFile::new(&database, &job_body(&topic, "a = 'int', b = 'int', n = 'int'", "sums", query));
+    database.execute("CREATE TABLE input (a int, b int, n int)");
+    let values = [None, Some(1), Some(2)];
+    let keys: Vec<_> = values.iter().flat_map(|a| values.map(|b| (*a, b))).collect();
+    // Each round takes 10 from another third of the keys.
+    for round in 0..3 {
+        let row = |(at, (a, b)): (usize, &(_, _))| json!({ "a": a, "b": b, "n": if (at + at / 3) % 3 == round { -10 } else { 6 } });
+        let rows: Vec<_> = keys.iter().enumerate().map(row).collect();
+        database.execute(&format!(
+            "INSERT INTO input SELECT * FROM json_populate_recordset(NULL::input, '{}')",
+            json!(rows)
+        ));
+        topic.produce(rows);
+        job.catch_up();
+        database.assert_same_rows("TABLE sums", query);
+    }
+}
+
+#[test]
 fn case_26_one_batch_holds_100_000_rows_of_40_columns() {
     let (database, topic) = (Database::new(), Topic::new(1));
     topic.produce((0..100).map(|n| json!({ "ids": (n * 1000..(n + 1) * 1000).collect::<Vec<_>>() })));
