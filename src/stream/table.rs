@@ -199,7 +199,8 @@ impl Target {
         let mut places = vec![None; shape.columns.len()];
         let all: Vec<_> = (0..places.len()).collect();
         let listed = || shape.columns.iter().map(|column| column.name.as_str()).collect::<Vec<_>>().join(", ");
-        for (cells, columns) in [(0..kind.key_cells, &shape.key), (kind.key_cells..names.len(), &all)] {
+        let groups = [(0..kind.key_cells, &shape.key), (kind.key_cells..names.len(), &all)];
+        for (cells, columns) in groups.into_iter().filter(|(cells, _)| !cells.is_empty()) {
             for (cell, name) in cells.clone().filter_map(|cell| Some((cell, names[cell].as_ref()?))) {
                 let column = columns.iter().find(|&&column| shape.columns[column].name == *name).ok_or_else(|| {
                     format!("the field {name:?} is none of the columns ({}); declare it, or leave it out", listed())
