@@ -1,13 +1,10 @@
 //! The handle of a running job.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, sync_channel};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
-use crate::engine::Shared;
+use crate::engine::{Shared, Wake};
 use crate::error::panic_text;
 use crate::{Error, Result};
 
@@ -15,8 +12,15 @@ use crate::{Error, Result};
 #[must_use = "dropping the handle stops the job"]
 pub struct JobHandle {
     shared: Arc<Shared>,
-    outcome: Mutex<Receiver<Result<()>>>,
+    ending: Arc<Ending>,
     shutdown_timeout: Duration,
+}
+
+#[derive(Default)]
+struct Ending {
+    outcome: OnceLock<Result<()>>,
+    /// Rung once, when the outcome is set.
+    wake: Wake,
 }
 
 impl JobHandle {
@@ -25,14 +29,15 @@ impl JobHandle {
         shutdown_timeout: Duration,
         run: impl FnOnce() -> Result<()> + Send + 'static,
     ) -> Result<Self> {
-        let (report, outcome) = sync_channel(1);
+        let ending = Arc::<Ending>::default();
+        let report = ending.clone();
         super::helpers::spawn("onceflow", move || {
-            let outcome = catch_unwind(AssertUnwindSafe(run));
-            // Nobody listens if the handle was dropped.
-            let _ = report
-                .send(outcome.unwrap_or_else(|panic| Err(Error::failed(format!("the job {}", panic_text(&*panic))))));
+            let outcome = catch_unwind(AssertUnwindSafe(run))
+                .unwrap_or_else(|panic| Err(Error::failed(format!("the job {}", panic_text(&*panic)))));
+            report.outcome.get_or_init(|| outcome);
+            report.wake.ring();
         })?;
-        Ok(Self { shared, outcome: Mutex::new(outcome), shutdown_timeout })
+        Ok(Self { shared, ending, shutdown_timeout })
     }
 
     pub(crate) fn shared(&self) -> &Arc<Shared> {
@@ -44,10 +49,10 @@ impl JobHandle {
         self.shared.stop();
     }
 
-    /// Blocks until the job has stopped or failed.
+    /// Blocks until the job has stopped or failed. Several threads may wait, and each gets the outcome.
     ///
     /// Once the job is asked to stop, this waits for at most its shutdown timeout.
-    pub fn await_termination(self) -> Result<()> {
+    pub fn await_termination(&self) -> Result<()> {
         let mut stopping_since = None;
         loop {
             if let Some(outcome) = self.check(Duration::from_millis(250), &mut stopping_since) {
@@ -57,7 +62,19 @@ impl JobHandle {
     }
 
     /// Like [`JobHandle::await_termination`], for code in a tokio runtime that has timers enabled.
-    pub async fn terminated(self) -> Result<()> {
+    /// Dropping the future leaves the job running.
+    ///
+    /// ```no_run
+    /// # async fn serve(job: onceflow::Job) -> onceflow::Result<()> {
+    /// let running = job.start()?;
+    /// tokio::select! {
+    ///     _ = running.terminated() => {}
+    ///     _ = tokio::signal::ctrl_c() => running.stop(),
+    /// }
+    /// running.terminated().await
+    /// # }
+    /// ```
+    pub async fn terminated(&self) -> Result<()> {
         let mut stopping_since = None;
         loop {
             if let Some(outcome) = self.check(Duration::ZERO, &mut stopping_since) {
@@ -68,21 +85,18 @@ impl JobHandle {
     }
 
     fn check(&self, wait: Duration, stopping_since: &mut Option<Instant>) -> Option<Result<()>> {
-        match self.outcome.lock().recv_timeout(wait) {
-            Ok(outcome) => Some(outcome),
-            Err(RecvTimeoutError::Disconnected) => Some(Err(Error::failed("the job's thread has ended"))),
-            Err(RecvTimeoutError::Timeout) => {
-                let late = self.shared.is_stopping()
-                    && stopping_since.get_or_insert_with(Instant::now).elapsed() > self.shutdown_timeout;
-                late.then(|| {
-                    Err(Error::failed(format!(
-                        "the job did not stop within {:?}. Its last batch commits whole or not at all, and the next run goes \
-                         on from what was committed",
-                        self.shutdown_timeout
-                    )))
-                })
-            }
-        }
+        self.ending.wake.wait(0, wait);
+        self.ending.outcome.get().cloned().or_else(|| {
+            let late = self.shared.is_stopping()
+                && stopping_since.get_or_insert_with(Instant::now).elapsed() > self.shutdown_timeout;
+            late.then(|| {
+                Err(Error::failed(format!(
+                    "the job did not stop within {:?}. Its last batch commits whole or not at all, and the next run goes \
+                     on from what was committed",
+                    self.shutdown_timeout
+                )))
+            })
+        })
     }
 }
 
