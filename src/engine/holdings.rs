@@ -89,7 +89,7 @@ impl Holdings {
         // Settle every kept lane before loading any, so that a failed load costs no other its state.
         let unloaded: Vec<_> = claim.lanes.into_iter().filter(|claimed| !self.keep(claimed, moment)).collect();
         for claimed in unloaded {
-            let stores = load_stores(parts, threads, claimed.lane)?;
+            let stores = load_stores(parts, threads, claimed.lane, claimed.token)?;
             let lane = Lane {
                 token: claimed.token,
                 pending: None,
@@ -184,7 +184,7 @@ impl Holdings {
     }
 }
 
-fn load_stores(parts: &Parts, threads: &Threads, lane: LaneId) -> Result<Vec<Option<Store>>> {
+fn load_stores(parts: &Parts, threads: &Threads, lane: LaneId, token: Token) -> Result<Vec<Option<Store>>> {
     let settings = &parts.plan.settings;
     let mut stores = Vec::new();
     for (stage, spec) in &parts.plan.graph.states {
@@ -193,7 +193,7 @@ fn load_stores(parts: &Parts, threads: &Threads, lane: LaneId) -> Result<Vec<Opt
             continue;
         }
         let name = &spec.name;
-        let loaded = Store::load(spec, parts.layout.shards(*stage), parts.ledger.state(lane, name)?, threads);
+        let loaded = Store::load(spec, parts.layout.shards(*stage), parts.ledger.state(lane, token, name)?, threads);
         stores.push(Some(loaded.map_err(|error| match error {
             LoadError::Damaged(why) => Error::failed(format!(
                 "the stored state {name:?} of lane {lane} is damaged and was not loaded: {why}. Restore the ledger from a \

@@ -147,8 +147,9 @@ pub(crate) trait Ledger: Send + Sync {
     /// Takes lanes over, creating them if need be. When it returns, no earlier token can commit.
     fn claim(&self, lanes: &BTreeSet<LaneId>) -> Result<Claim>;
 
-    /// For each shard, its last snapshot and the deltas since, oldest first.
-    fn state(&self, lane: LaneId, name: &str) -> Result<Vec<Blob>>;
+    /// For each shard, its last snapshot and the deltas since, oldest first. Fails unless the lane
+    /// still has `token`, which a failover could otherwise bring back beside a later owner's state.
+    fn state(&self, lane: LaneId, token: Token, name: &str) -> Result<Vec<Blob>>;
 
     /// Returns the batch's id.
     fn commit(&self, commit: Commit) -> Result<i64, CommitError>;

@@ -231,7 +231,7 @@ impl Ledger for GroupLedger {
         Ok(claim)
     }
 
-    fn state(&self, _: LaneId, _: &str) -> Result<Vec<Blob>> {
+    fn state(&self, _: LaneId, _: Token, _: &str) -> Result<Vec<Blob>> {
         Ok(Vec::new())
     }
 

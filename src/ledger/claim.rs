@@ -8,7 +8,7 @@ use sqlx::types::Json;
 
 use super::register::is_current;
 use super::{parse_token, run, sqlstate};
-use crate::engine::{Claim, ClaimedLane, Clocks, LaneId, Plan, Progress, StoredPartition};
+use crate::engine::{Claim, ClaimedLane, Clocks, LaneId, Plan, Progress, StoredPartition, Token};
 use crate::record::PartitionId;
 use crate::state::Blob;
 use crate::{Error, Result, Timestamp};
@@ -123,6 +123,25 @@ pub(crate) async fn partitions(connection: &mut PgConnection, job: &str) -> Resu
         progress,
     });
     Ok(stored.collect())
+}
+
+/// A token that is there after the read was there throughout it. The transaction keeps a pooler
+/// from sending the two statements to different servers.
+pub(super) async fn claimed_state(
+    connection: &mut PgConnection,
+    job: &str,
+    lane: LaneId,
+    token: Token,
+    name: &str,
+) -> Result<Vec<Blob>> {
+    run(connection, "BEGIN ISOLATION LEVEL READ COMMITTED").await?;
+    let blobs = state_as_of(connection, job, lane, name, i64::MAX).await?;
+    let ours = sqlx::query("SELECT FROM onceflow.lanes WHERE job = $1 AND lane = $2 AND token = $3::text::uuid");
+    if ours.bind(job).bind(lane.0).bind(token.to_string()).fetch_optional(&mut *connection).await?.is_none() {
+        return Err(Error::fenced(format!("lane {lane} was taken over while its state was being loaded")));
+    }
+    run(connection, "COMMIT").await?;
+    Ok(blobs)
 }
 
 /// A lane's log of one state as of a batch: for each shard, its last snapshot and the deltas since.

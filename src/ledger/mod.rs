@@ -151,9 +151,9 @@ impl Ledger for PgLedger {
             .call(Database::QUICK, async |connection| claim::claim(connection, &self.plan, &self.instance, lanes).await)
     }
 
-    fn state(&self, lane: LaneId, name: &str) -> Result<Vec<Blob>> {
+    fn state(&self, lane: LaneId, token: Token, name: &str) -> Result<Vec<Blob>> {
         self.patiently(Database::QUICK * 3, async |connection| {
-            claim::state_as_of(connection, self.job(), lane, name, i64::MAX).await
+            claim::claimed_state(connection, self.job(), lane, token, name).await
         })
     }
 

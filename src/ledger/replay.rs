@@ -104,7 +104,7 @@ impl Ledger for ReplayLedger {
         Ok(Claim { lanes: claimed.collect(), partitions: memory.partitions.values().cloned().collect() })
     }
 
-    fn state(&self, lane: LaneId, name: &str) -> Result<Vec<Blob>> {
+    fn state(&self, lane: LaneId, _: Token, name: &str) -> Result<Vec<Blob>> {
         self.job.state_log(lane, name, self.after)
     }
 

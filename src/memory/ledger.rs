@@ -47,6 +47,13 @@ impl Books {
         self.outbox.iter().filter(|(_, queue)| !queue.numbered.is_empty() || !queue.waiting.is_empty())
     }
 
+    fn fence(&self, lane: LaneId, token: Token) -> Result<()> {
+        match self.lanes.get(&lane) {
+            Some((stored, _)) if *stored == token => Ok(()),
+            _ => Err(Error::fenced(format!("lane {lane} has been taken over, or the ledger has lost commits"))),
+        }
+    }
+
     fn register(&mut self, plan: &Plan) -> Result<()> {
         let layout = Layout::of(&plan.graph);
         match &self.layout {
@@ -107,6 +114,9 @@ impl Ledger for MemoryLedger {
 
     fn claim(&self, lanes: &BTreeSet<LaneId>) -> Result<Claim> {
         let mut books = self.books.lock();
+        if books.layout != Some(Layout::of(&self.plan.graph)) {
+            return Err(Error::failed("another version of the job has started, with other lanes"));
+        }
         let claim = |lane: &LaneId| {
             let (token, clocks) = books.lanes.entry(*lane).or_default();
             ClaimedLane {
@@ -119,19 +129,20 @@ impl Ledger for MemoryLedger {
         Ok(Claim { lanes: lanes.iter().map(claim).collect(), partitions: books.partitions.values().cloned().collect() })
     }
 
-    fn state(&self, lane: LaneId, name: &str) -> Result<Vec<Blob>> {
+    fn state(&self, lane: LaneId, token: Token, name: &str) -> Result<Vec<Blob>> {
+        let books = self.books.lock();
+        books.fence(lane, token)?;
         let shards = (name.to_owned(), lane, 0)..(name.to_owned(), lane, usize::MAX);
-        Ok(self.books.lock().state.range(shards).flat_map(|(_, log)| log.iter().cloned()).collect())
+        Ok(books.state.range(shards).flat_map(|(_, log)| log.iter().cloned()).collect())
     }
 
     fn commit(&self, commit: Commit) -> Result<i64, CommitError> {
         let books = &mut *self.books.lock();
-        if commit
-            .lanes
-            .iter()
-            .any(|lane| books.lanes.get(&lane.history.lane).is_none_or(|(token, _)| *token != lane.token))
-        {
-            return Err(Error::fenced("a lane has been taken over, or the ledger has lost commits").into());
+        commit.lanes.iter().try_for_each(|lane| books.fence(lane.history.lane, lane.token))?;
+        let stored = |id| books.partitions.get(id).map(|stored| stored.progress.position.offset);
+        let mut ranges = commit.lanes.iter().flat_map(|lane| &lane.history.ranges);
+        if ranges.any(|range| stored(&range.partition) != Some(range.from.position.offset)) {
+            return Err(Error::fenced("the stored offsets are not where the batch began").into());
         }
         for lane in commit.lanes {
             let id = lane.history.lane;
@@ -176,7 +187,7 @@ impl Ledger for MemoryLedger {
             progress: books.partitions.iter().map(|(id, stored)| (id.clone(), stored.progress.clone())).collect(),
             outbox_bytes: books
                 .waiting()
-                .flat_map(|(_, queue)| &queue.waiting)
+                .flat_map(|(_, queue)| queue.numbered.iter().chain(&queue.waiting))
                 .map(|(_, payload)| payload.len() as u64)
                 .sum(),
         })
