@@ -130,6 +130,14 @@ impl Task<'_> {
         Self { time, lane, shards, reading: None, output: TaskOutput::default() }
     }
 
+    /// What `work` writes, outside any batch.
+    #[cfg(test)]
+    pub fn writes_of(work: impl FnOnce(&mut Task<'_>)) -> Vec<Write> {
+        let mut task = Task::new(Timestamp::MIN, LaneId::FIRST, 1);
+        work(&mut task);
+        task.output.writes
+    }
+
     /// The origin of a record that this task is being fed.
     #[inline]
     pub fn origin(&self, record: &Record<'_>) -> Origin {

@@ -1,8 +1,12 @@
 //! The real engine on a log and a ledger in memory, for tests, previews and jobs without services.
 
+#[cfg(test)]
+mod contract;
 mod ledger;
 mod log;
 mod rig;
+#[cfg(test)]
+mod simulation;
 mod tables;
 
 use std::collections::BTreeMap;
@@ -61,6 +65,13 @@ impl World {
     /// A table's rows as JSON objects, in the order in which they were first written.
     pub fn table(&self, name: &TableName) -> Vec<String> {
         self.books.lock().tables.get(name).map(tables::Table::json).unwrap_or_default()
+    }
+
+    /// Puts another job's ledger in place, and returns the one that was there. The tables stay.
+    pub fn swap_ledger(&self, mut other: Books) -> Books {
+        let mut books = self.books.lock();
+        other.tables = std::mem::take(&mut books.tables);
+        std::mem::replace(&mut books, other)
     }
 
     pub fn set_aside(&self) -> Vec<SetAside> {

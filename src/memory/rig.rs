@@ -58,7 +58,7 @@ impl Rig {
     }
 }
 
-fn log(world: &World, input: &Input) -> Arc<dyn Log> {
+pub(super) fn log(world: &World, input: &Input) -> Arc<dyn Log> {
     let (topics, start) = match input {
         Input::Other(log) => return log.clone(),
         Input::Kafka { topics, start } => (topics.clone(), start.clone()),

@@ -40,7 +40,7 @@ use std::time::Duration;
 pub use capture::Capture;
 
 use crate::engine::{Input, TopicSelector};
-use crate::memory::{Rig, World};
+use crate::memory::{Books, Rig, World};
 use crate::record::PartitionId;
 use crate::sink::SinkKind;
 use crate::{Job, Message, Received, Result, Timestamp};
@@ -50,6 +50,9 @@ pub struct TestDriver {
     world: World,
     topics: BTreeMap<String, i32>,
     running: Option<Running>,
+    /// The name of the job whose ledger is in the world, and the ledgers of the others.
+    last_job: String,
+    other_ledgers: BTreeMap<String, Books>,
 }
 
 struct Running {
@@ -83,7 +86,13 @@ impl TestDriver {
 
     /// A driver whose clock stands at `time`.
     pub fn at(time: Timestamp) -> Self {
-        Self { world: World::new(time), topics: BTreeMap::new(), running: None }
+        Self {
+            world: World::new(time),
+            topics: BTreeMap::new(),
+            running: None,
+            last_job: String::new(),
+            other_ledgers: BTreeMap::new(),
+        }
     }
 
     /// Creates a topic. One that a job names and that does not exist is created with one partition.
@@ -97,6 +106,11 @@ impl TestDriver {
     pub fn start(&mut self, job: Job) -> Result<()> {
         self.crash();
         let plan = job.builder.finish()?;
+        let last_job = std::mem::replace(&mut self.last_job, plan.settings.name.clone());
+        if last_job != self.last_job {
+            let own = self.other_ledgers.remove(&self.last_job).unwrap_or_default();
+            self.other_ledgers.insert(last_job, self.world.swap_ledger(own));
+        }
         let read = plan.graph.sources.iter().flat_map(|source| match &source.input {
             Input::Kafka { topics: TopicSelector::Named(names), .. } => names.as_slice(),
             _ => &[],
@@ -179,7 +193,7 @@ impl TestDriver {
         records.into_iter().map(received).collect()
     }
 
-    /// The records that were dead-lettered, late or from the future.
+    /// The records of the job last started that were dead-lettered, late or from the future.
     pub fn dead_letters(&self) -> Vec<DeadLetter> {
         let letters = self.world.set_aside().into_iter().map(|kept| DeadLetter {
             record: Received::new(&kept.record.lend(&kept.partition), kept.record.value.clone()),
