@@ -140,3 +140,52 @@ pub(crate) fn decode(payload: &[u8]) -> Result<Vec<Message<'_>>> {
     }
     Ok(messages)
 }
+
+#[cfg(test)]
+mod tests {
+    use fastrand::Rng;
+
+    use super::*;
+
+    fn random_message<'a>(rng: &mut Rng, noise: &'a [u8]) -> Message<'a> {
+        // The lengths lie around those at which a length takes a second byte.
+        let bytes =
+            |rng: &mut Rng| rng.choice([0, 1, 126, 127, 128]).filter(|_| rng.u8(..4) > 0).map(|end| &noise[..end]);
+        Message {
+            key: bytes(rng),
+            value: bytes(rng),
+            headers: (0..rng.u8(..3)).map(|_| ("é".repeat(rng.usize(..2)).into(), bytes(rng).map(Vec::from))).collect(),
+            timestamp: rng.bool().then(|| Timestamp::from_micros(rng.i64(..))),
+            placement: if rng.bool() { Placement::ByKey } else { Placement::Everywhere },
+        }
+    }
+
+    #[test]
+    fn messages_come_back_whole_and_a_cut_one_is_refused() {
+        for seed in 0..50 {
+            let mut rng = Rng::with_seed(seed);
+            let noise: Vec<_> = (0..128).map(|_| rng.u8(..)).collect();
+            let sent: Vec<_> = (0..rng.u8(1..4)).map(|_| random_message(&mut rng, &noise)).collect();
+            let (mut payload, mut ends) = (vec![VERSION], vec![1]);
+            for message in &sent {
+                message.encode(&mut payload);
+                ends.push(payload.len());
+            }
+            for length in 0..=payload.len() {
+                let whole = ends.iter().position(|end| *end == length).map(|count| &sent[..count]);
+                assert_eq!(decode(&payload[..length]).ok().as_deref(), whole, "seed {seed}, {length} bytes");
+            }
+        }
+    }
+
+    #[test]
+    fn no_length_in_a_payload_is_trusted() {
+        let huge = [0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0x01];
+        // In turn the key's length, the value's, the number of headers, and a header's name's length.
+        for before in [&[VERSION, 0][..], &[VERSION, 0, 0], &[VERSION, 0, 0, 0], &[VERSION, 0, 0, 0, 1]] {
+            assert!(decode(&[before, &huge].concat()).is_err());
+            assert!(decode(&[before, &[0xff; 20]].concat()).is_err());
+        }
+        assert!(decode(&[VERSION + 1, 0, 0, 0, 0]).is_err());
+    }
+}

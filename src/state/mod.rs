@@ -8,6 +8,8 @@ pub(crate) mod codec;
 mod shard;
 mod store;
 mod table;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

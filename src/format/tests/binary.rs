@@ -96,3 +96,17 @@ fn damaged_binary_records_are_refused_whole() {
         assert_eq!(rows(&mut decoder).len(), accepted);
     }
 }
+
+#[test]
+fn a_frame_yields_its_id_and_body_and_nothing_else_passes_for_one() {
+    use crate::format::registry::unframe;
+    let mut random = fastrand::Rng::with_seed(4);
+    for _ in 0..1000 {
+        let (id, body) = (random.u32(..1 << 31) >> random.u8(..31), vec![random.u8(..); random.usize(..4)]);
+        let framed = [&[0][..], &id.to_be_bytes(), &body].concat();
+        assert_eq!(unframe(&framed), Ok((id, &body[..])));
+        assert!(unframe(&framed[..random.usize(..5)]).is_err());
+        assert!(unframe(&[&[random.u8(1..)][..], &framed[1..]].concat()).is_err());
+        assert!(unframe(&[&[0, random.u8(0x80..)][..], &framed[2..]].concat()).is_err());
+    }
+}
