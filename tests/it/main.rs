@@ -4,7 +4,9 @@
 
 mod back;
 mod cluster;
+mod copy_encoding;
 mod crashes;
+mod event_time;
 mod formats;
 mod harness;
 mod job_file;
@@ -12,6 +14,14 @@ mod operations;
 mod preview;
 mod queries;
 mod reading;
+mod library_examples;
+mod library_io;
+mod library_state;
+mod operators;
+mod preview;
+mod queries;
+mod reading;
+mod spark_cases;
 mod stored_ledgers;
 mod support;
 mod tables;
