@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 
-use super::schedule::{Happening, Simulation};
-use super::workload::refusals;
+use super::jobs::refusals;
+use super::schedule::Simulation;
+use super::tally::Happening;
 use crate::engine::outbox::{Channel, Courier, Delivery, Outbox, Receipt};
 use crate::engine::{
     Claim, Commit, CommitError, LaneId, Ledger, Log, PartitionInfo, Position, Reader, Receiver, Started,

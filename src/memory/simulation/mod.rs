@@ -3,8 +3,11 @@
 
 mod faults;
 mod instance;
+mod jobs;
 mod mutation;
 mod schedule;
+mod tally;
+mod weather;
 mod workload;
 
 use std::ops::Range;
@@ -13,7 +16,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use faults::{Call, Fault, Side};
 use mutation::Mutation;
-use schedule::{Failure, Happening, Simulation, Tally};
+use schedule::{Failure, Simulation};
+use tally::{Happening, Tally};
 
 use crate::error::panic_text;
 
@@ -75,7 +79,8 @@ fn assert_caught(mutation: Mutation) {
         Err(Failure::Wrong(how)) => Some((seed, how)),
         _ => None,
     };
-    let (seed, how) = SEEDS.into_iter().find_map(wrong).unwrap_or_else(|| panic!("no seed catches {mutation:?}"));
+    let (seed, how) =
+        SEEDS.into_iter().find_map(wrong).unwrap_or_else(|| panic!("no seed catches {mutation:?}"));
     run(seed, None, false).unwrap();
     println!("seed {seed} catches {mutation:?}: {how}");
 }

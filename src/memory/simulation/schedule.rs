@@ -1,17 +1,18 @@
 //! One seed's run: a storm of random events, and then a calm in which the job must finish.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fmt;
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
 
-use super::faults::{Call, Fault, Line, Side};
+use super::faults::{Call, Fault, Line};
 use super::instance::Instance;
 use super::mutation::Mutation;
+use super::tally::{Happening, Tally};
+use super::weather::{Event, Weather};
 use super::workload::{INPUT, OUTPUT, TICK, Workload, delivered};
 use crate::engine::{Commit, LaneId, Layout, Ledger, Plan};
 use crate::memory::{Books, MemoryLedger, World};
@@ -22,78 +23,6 @@ const MAX_INSTANCES: usize = 3;
 /// The calm is over when no work but ticks has been found for this many, which outlasts every timer.
 const QUIET_TICKS: u32 = 5;
 const MAX_CALM_ROUNDS: usize = 1000;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) enum Happening {
-    Fault(Fault, Side, Call),
-    Started,
-    Killed,
-    Rebalance,
-    /// An instance does not hear of a rebalance, and goes on with its old lanes.
-    StaleOwner,
-    Committed,
-    Fenced,
-    Refused,
-    /// A commit is given up on while it is still on its way.
-    CommitDelayed,
-    /// It arrives later, and is taken.
-    DelayedCommitTaken,
-    DelayedCommitFenced,
-    OffsetGap,
-    PartitionAdded,
-    /// The database forgets its last commits.
-    Failover,
-    Rewind,
-    /// After a failover, the job stops rather than deliver messages twice.
-    StoppedForItsOutbox,
-}
-
-impl Happening {
-    pub const OTHERS: [Self; 15] = [
-        Self::Started,
-        Self::Killed,
-        Self::Rebalance,
-        Self::StaleOwner,
-        Self::Committed,
-        Self::Fenced,
-        Self::Refused,
-        Self::CommitDelayed,
-        Self::DelayedCommitTaken,
-        Self::DelayedCommitFenced,
-        Self::OffsetGap,
-        Self::PartitionAdded,
-        Self::Failover,
-        Self::Rewind,
-        Self::StoppedForItsOutbox,
-    ];
-}
-
-/// How often each thing happened, and a digest of their order.
-#[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Tally {
-    counts: BTreeMap<Happening, u64>,
-    digest: u64,
-}
-
-impl Tally {
-    pub fn count(&self, what: Happening) -> u64 {
-        self.counts.get(&what).copied().unwrap_or(0)
-    }
-
-    pub fn add(&mut self, other: Self) {
-        other.counts.into_iter().for_each(|(what, count)| *self.counts.entry(what).or_default() += count);
-    }
-}
-
-impl fmt::Display for Tally {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for fault in Fault::ALL {
-            let own = self.counts.iter().filter(|(what, _)| matches!(what, Happening::Fault(own, ..) if *own == fault));
-            write!(f, "\n  {fault:?} {}", own.map(|(_, count)| count).sum::<u64>())?;
-        }
-        Happening::OTHERS.iter().try_for_each(|what| write!(f, "\n  {what:?} {}", self.count(*what)))
-    }
-}
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Failure {
@@ -125,8 +54,7 @@ struct Progress {
     rng: Rng,
     workload: Workload,
     events_left: usize,
-    /// Of a thousand calls, about how many are struck.
-    fault_rate: u32,
+    weather: Weather,
     /// Whether the database may go back in time.
     forgets: bool,
     produced: u8,
@@ -152,7 +80,7 @@ impl Simulation {
         let progress = Progress {
             workload,
             events_left: STORM_EVENTS,
-            fault_rate: [5, 20, 60][rng.usize(..3)],
+            weather: Weather::draw(&mut rng),
             // Most seeds with an outbox must run to their end, which a failover may prevent.
             forgets: rng.u8(..if workload.has_outbox() { 4 } else { 2 }) == 0,
             rng,
@@ -174,19 +102,12 @@ impl Simulation {
         if self.verbose {
             println!("{} instance {instance}: {what:?}", self.world.now());
         }
-        let (tally, mut hasher) = (&mut self.progress.lock().tally, DefaultHasher::new());
-        (tally.digest, what, instance).hash(&mut hasher);
-        tally.digest = hasher.finish();
-        *tally.counts.entry(what).or_default() += 1;
+        self.progress.lock().tally.note(what, instance);
     }
 
     pub fn draw_fault(&self, call: Call) -> Option<Fault> {
-        let progress = &mut *self.progress.lock();
-        let weight = if matches!(call, Call::Commit | Call::Deliver) { 3 } else { 1 };
-        let strikes = progress.events_left > 0 && progress.rng.u32(..1000) < progress.fault_rate * weight;
-        strikes.then(|| {
-            [Fault::Outage, Fault::Outage, Fault::Freeze, Fault::Freeze, Fault::Crash][progress.rng.usize(..5)]
-        })
+        let Progress { weather, rng, events_left, .. } = &mut *self.progress.lock();
+        weather.fault(call, rng).filter(|_| *events_left > 0)
     }
 
     /// How many records reach a reader in time for its next batch.
@@ -228,35 +149,37 @@ impl Simulation {
 
     /// Returns false once the storm is over.
     fn next_event(self: &Arc<Self>) -> bool {
-        {
+        let event = {
             let progress = &mut *self.progress.lock();
             let Some(left) = progress.events_left.checked_sub(1) else { return false };
             progress.events_left = left;
-        }
+            progress.weather.event(&mut progress.rng)
+        };
         let instances = self.instances();
         if instances.is_empty() {
             self.start_instance();
             return true;
         }
         let instance = &instances[self.draw(instances.len())];
-        match self.draw(100) {
-            0..40 => drop(self.attempt(instance.step())),
-            40..46 => drop(self.attempt(instance.finish_commit())),
-            46..54 => drop(self.attempt(instance.deliver())),
-            54..58 => drop(self.attempt(instance.look_around())),
-            58..72 => self.produce(),
-            72..82 => self.world.set_time(self.world.now() + Duration::from_millis(self.draw(2000) as u64)),
-            82..85 if instances.len() < MAX_INSTANCES => self.start_instance(),
-            85 => {
+        match event {
+            Event::Step => drop(self.attempt(instance.step())),
+            Event::Burst => (0..4).for_each(|_| _ = self.attempt(instance.step())),
+            Event::FinishCommit => drop(self.attempt(instance.finish_commit())),
+            Event::Deliver => drop(self.attempt(instance.deliver())),
+            Event::LookAround => drop(self.attempt(instance.look_around())),
+            Event::Produce => self.produce(),
+            Event::TimePasses => self.world.set_time(self.world.now() + Duration::from_millis(self.draw(2000) as u64)),
+            Event::Start if instances.len() < MAX_INSTANCES => self.start_instance(),
+            Event::Start => {}
+            Event::Kill => {
                 instance.line.crash();
                 self.note(Happening::Killed, instance.line.instance);
             }
-            86..90 => self.rebalance(true),
-            90..93 => self.take_delayed_commit(),
-            93..97 => self.remember_database(),
-            97..99 => self.take_database_back(),
-            99 => self.add_partition(),
-            _ => {}
+            Event::Rebalance => self.rebalance(true),
+            Event::DelayedCommitArrives => self.take_delayed_commit(),
+            Event::ReplicaCatchesUp => self.remember_database(),
+            Event::DatabaseGoesBack => self.take_database_back(),
+            Event::AddPartition => self.add_partition(),
         }
         true
     }
@@ -305,7 +228,7 @@ impl Simulation {
     }
 
     fn produce(&self) {
-        for _ in 0..=self.draw(3) {
+        for _ in 0..=self.draw(2) {
             let progress = &mut *self.progress.lock();
             progress.produced += 1;
             progress.workload.produce(&self.world, &mut progress.rng, progress.produced);

@@ -1,23 +1,20 @@
-//! The job that a seed chooses, its input, and what plain recomputation makes of that input.
+//! The kind of job that a seed chooses, its input, and what plain recomputation makes of that input.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::engine::{Commit, Fault, Plan, SinkId, Write};
+use crate::Timestamp;
 use crate::memory::World;
 use crate::record::OwnedRecord;
-use crate::{EventTime, EventWindows, Job, Message, OnError, Regroup, State, StateSpec, Stream, Table, Timestamp};
 
 pub(super) const TICK: Duration = Duration::from_secs(1);
 pub(super) const INPUT: &str = "in";
 pub(super) const OUTPUT: &str = "out";
-/// The first sink, which is the table `copies`.
-const COPIES: SinkId = SinkId(0);
 /// In event time, of which each record takes a millisecond.
-const WINDOW_MILLIS: i64 = 8;
-const MAX_DELAY_MILLIS: i64 = 5;
+pub(super) const WINDOW_MILLIS: i64 = 8;
+pub(super) const MAX_DELAY_MILLIS: i64 = 5;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Lanes {
@@ -35,7 +32,7 @@ pub(super) enum Timers {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Kind {
+pub(super) enum Kind {
     Good,
     Undecodable,
     /// It fails after it has changed its key's state.
@@ -51,21 +48,24 @@ impl Kind {
 }
 
 #[derive(Debug, Clone, Copy)]
-struct Event {
-    id: u8,
-    key: u8,
-    millis: i64,
-    kind: Kind,
+pub(super) struct Event {
+    pub id: u8,
+    pub key: u8,
+    pub kind: Kind,
+    pub millis: i64,
 }
 
 impl Event {
+    /// As CSV.
     fn encode(self) -> Vec<u8> {
-        [&[self.id, self.key, self.kind as u8][..], &self.millis.to_le_bytes()].concat()
+        let kind = if self.kind == Kind::Undecodable { "?".into() } else { (self.kind as u8).to_string() };
+        format!("{},{},{kind},{}", self.id, self.key, self.millis).into()
     }
 
-    fn decode(bytes: &[u8]) -> Self {
-        let millis = i64::from_le_bytes(bytes[3..].try_into().unwrap());
-        Self { id: bytes[0], key: bytes[1], kind: Kind::ALL[usize::from(bytes[2])], millis }
+    pub fn decode(bytes: &[u8]) -> Self {
+        let mut fields = str::from_utf8(bytes).unwrap().split(',').map(str::parse::<i64>);
+        let [id, key, kind, millis] = [(); 4].map(|()| fields.next().unwrap().unwrap_or(Kind::Undecodable as i64));
+        Self { id: id as u8, key: key as u8, kind: Kind::ALL[kind as usize], millis }
     }
 }
 
@@ -74,21 +74,25 @@ pub(super) struct Workload {
     pub lanes: Lanes,
     pub timers: Option<Timers>,
     pub partitions: i32,
-    has_interval: bool,
-    writes_kafka: bool,
-    max_records: u64,
+    pub has_interval: bool,
+    pub writes_kafka: bool,
+    pub max_records: u64,
+    pub is_sql: bool,
 }
 
 impl Workload {
     pub fn draw(rng: &mut Rng) -> Self {
         let timers = [None, Some(Timers::Timeouts), Some(Timers::BatchWindows), Some(Timers::EventWindows)];
-        let timers = timers[rng.usize(..4)];
+        // Job files are slow in a debug build, so few seeds have one.
+        let is_sql = rng.u8(..16) == 0 && cfg!(feature = "sql");
+        let timers = timers[rng.usize(..4)].map(|timers| if is_sql { Timers::EventWindows } else { timers });
         Self {
             lanes: [Lanes::Single, Lanes::PerPartition, Lanes::PerPartition, Lanes::Regrouped][rng.usize(..4)],
             timers,
             partitions: rng.i32(1..=3),
             has_interval: timers == Some(Timers::BatchWindows) || rng.u8(..4) == 0,
-            writes_kafka: rng.u8(..3) == 0,
+            writes_kafka: rng.u8(..3) == 0 && !is_sql,
+            is_sql,
             max_records: [2, 5, 1000][rng.usize(..3)],
         }
     }
@@ -102,75 +106,13 @@ impl Workload {
         self.lanes != Lanes::PerPartition && self.timers != Some(Timers::EventWindows)
     }
 
-    pub fn plan(&self) -> Plan {
-        let job = Job::new("simulated").max_records(self.max_records).max_reject_rate(1.0);
-        let job = if self.has_interval { job.interval(TICK) } else { job };
-        let mut events = job.kafka(INPUT).on_error(OnError::DeadLetter).decode(|record| {
-            Some(Event::decode(record.value().unwrap()))
-                .filter(|event| event.kind != Kind::Undecodable)
-                .ok_or("garbled")
-        });
-        if self.timers == Some(Timers::EventWindows) {
-            let policy = EventTime::max_delay(millis(MAX_DELAY_MILLIS)).idle_after(Duration::from_secs(86_400));
-            events = events.event_time(policy, |event| Timestamp::from_millis(event.millis));
-        }
-        let events = events.filter(|event| event.kind != Kind::Last);
-        let copies = events.clone().map(|event| (event.id, u8::from(event.kind == Kind::Refused)));
-        copies.to_postgres(Table::append("copies").columns(["id", "refused"]));
-
-        let keyed = match self.lanes {
-            Lanes::PerPartition => events.partitioned_by(["key"], |event| event.key),
-            _ => events.key_by(|event| event.key),
-        };
-        let mut keyed = keyed.map_values(|event| (event.id, event.kind == Kind::Poison));
-        if self.lanes == Lanes::Regrouped {
-            keyed = keyed.regroup(Regroup::new("by-key").partitions(2).columns(["key"]));
-        }
-        self.add_timers(keyed.clone().map_values(|_| 1));
-        let totals = keyed.try_map_with_state("totals", |key, (id, poison), totals: &mut State<(i64, i64)>| {
-            let (count, sum) = totals.or_default();
-            (*count, *sum) = (*count + 1, *sum + i64::from(id));
-            if poison { Err("poison") } else { Ok((*key, *count, *sum)) }
-        });
-        if self.writes_kafka {
-            totals.clone().to_kafka(OUTPUT, |(key, count, _)| Message::bytes([count as u8]).key([key]));
-        }
-        totals.to_postgres(Table::upsert("totals", ["key"]).columns(["key", "count", "sum"]));
-        job.builder.finish().expect("the job is sound")
-    }
-
-    fn add_timers(&self, ones: Stream<(u8, i64)>) {
-        let added_up = Table::increment("timed", ["key"], ["count"]).columns(["key", "count"]);
-        match self.timers {
-            None => {}
-            Some(Timers::Timeouts) => {
-                let spec = StateSpec::new("visits").timeout(TICK).on_timeout(|key: &u8, count| Some((*key, count)));
-                let ended = ones.map_with_state(spec, |_, one, count: &mut State<i64>| {
-                    *count.or_default() += one;
-                    None
-                });
-                ended.flatten().to_postgres(added_up);
-            }
-            Some(Timers::BatchWindows) => {
-                ones.reduce_by_key_and_window("recent", |a, b| a + b, 2 * TICK, TICK).to_postgres(added_up);
-            }
-            Some(Timers::EventWindows) => ones
-                .count_by_event_window("windows", EventWindows::tumbling(millis(WINDOW_MILLIS)))
-                .map(|((key, window), count)| (key, window.start.millis(), count))
-                .to_postgres(Table::append("timed").columns(["key", "start", "count"])),
-        }
-    }
-
     /// Appends the record numbered `id`, which is out of order but never late.
     pub fn produce(&self, world: &World, rng: &mut Rng, id: u8) {
         let kind = if rng.u8(..10) == 0 { Kind::ALL[rng.usize(1..4)] } else { Kind::Good };
         let event = Event { id, key: rng.u8(..5), millis: i64::from(id) - rng.i64(0..=MAX_DELAY_MILLIS), kind };
         let is_keyed = self.lanes == Lanes::PerPartition;
-        append(
-            world,
-            if is_keyed { i32::from(event.key) % self.partitions } else { rng.i32(0..self.partitions) },
-            event,
-        );
+        let partition = if is_keyed { i32::from(event.key) % self.partitions } else { rng.i32(0..self.partitions) };
+        append(world, partition, event);
     }
 
     pub fn end_input(&self, world: &World) {
@@ -186,7 +128,7 @@ impl Workload {
             events.iter().filter(|event| kinds.contains(&event.kind)).map(|event| i64::from(event.id)).collect()
         };
         // Behind a regroup topic, a record fails only after the first stage has committed it.
-        let is_regrouped = self.lanes == Lanes::Regrouped;
+        let is_regrouped = self.lanes == Lanes::Regrouped && !self.is_sql;
         let copied = ids(if is_regrouped { &[Kind::Good, Kind::Poison] } else { &[Kind::Good] });
         compare("copies", table(world, "copies"), copied.into_iter().map(|id| vec![id, 0]))?;
 
@@ -237,20 +179,6 @@ pub(super) fn delivered(world: &World) -> Result<BTreeMap<i64, i64>, String> {
     Ok(counts)
 }
 
-/// What a constraint on the table `copies` would say.
-pub(super) fn refusals(commit: &Commit) -> Vec<Fault> {
-    let pieces = commit.writes.iter().filter_map(|write| match write {
-        Write::Rows(rows) if rows.sink == COPIES => Some(rows),
-        _ => None,
-    });
-    let refused = pieces.flat_map(|rows| rows.iter()).filter(|row| row.cells().nth(1) == Some(Some(&b"1"[..])));
-    refused.map(|row| Fault { origin: row.origin, reason: "refused".into() }).collect()
-}
-
-fn millis(count: i64) -> Duration {
-    Duration::from_millis(count.unsigned_abs())
-}
-
 fn append(world: &World, partition: i32, event: Event) {
     let record = OwnedRecord { key: Some(vec![event.key]), value: Some(event.encode()), ..OwnedRecord::default() };
     world.append(INPUT, partition, record);
@@ -263,7 +191,8 @@ fn event_of(record: &OwnedRecord) -> Event {
 fn table(world: &World, name: &str) -> Vec<Vec<i64>> {
     let cells = |row: &String| {
         let row: serde_json::Map<_, _> = serde_json::from_str(row).unwrap();
-        row.values().map(|cell| cell.as_i64().unwrap()).collect()
+        let instant = |cell: &serde_json::Value| cell.as_str()?.parse().ok().map(Timestamp::millis);
+        row.values().map(|cell| cell.as_i64().or_else(|| instant(cell)).expect(name)).collect()
     };
     world.table(&name.parse().unwrap()).iter().map(cells).collect()
 }
