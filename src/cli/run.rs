@@ -60,7 +60,7 @@ pub(super) fn run(mut plan: Plan, options: Options) -> Result<()> {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
         }
-        tracing::info!("stopping after this batch; Ctrl-C again stops at once, which loses nothing either");
+        tracing::info!("stopping after this batch; Ctrl-C again stops at once, which loses nothing that Kafka has");
         shared.stop();
         interrupt.recv().await;
         std::process::exit(1);

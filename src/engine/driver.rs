@@ -333,7 +333,7 @@ impl Engine {
         if let Some(largest) = sizes.iter().max_by_key(|size| size.bytes).filter(|_| total > limit) {
             return Err(Error::failed(format!(
                 "the job's state takes {}, above its limit of {}; the largest is {:?}, with {} keys. Nothing of this batch \
-                 was committed. Raise the state's max_size, or let old keys expire",
+                 was committed. Raise state.max_size (in Rust, Job::state_limit), or let old keys expire",
                 bytesize::ByteSize(total),
                 bytesize::ByteSize(limit),
                 largest.name,

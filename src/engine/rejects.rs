@@ -41,7 +41,7 @@ impl Tally {
 pub(super) fn bad_record(partition: &PartitionId, offset: i64, reason: &str) -> Error {
     Error::failed(format!(
         "{partition}, offset {offset}: {reason}. Nothing of its batch was committed. Mend the job, or set such records \
-         aside with on_error = \"dead-letter\" on the source"
+         aside with on_error = \"dead-letter\" on the source (in Rust, OnError::DeadLetter)"
     ))
 }
 
@@ -113,7 +113,7 @@ impl Rejects {
                 Err(Error::failed(format!(
                     "{rejects} of the last {records} records were rejected, which is above the limit of {limit} and looks \
                      like a fault of the job rather than of the records. One reason: {example}. Mend the job, or raise \
-                     the dead letters' max_rate"
+                     dead_letters.max_rate (in Rust, Job::max_reject_rate)"
                 )))
             }
             _ => Ok(()),

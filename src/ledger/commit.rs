@@ -116,7 +116,7 @@ pub(crate) async fn begin_and_write_rows(
     {
         return Err(Error::failed(format!(
             "{refused} of {tried} rows were rejected, which looks like a fault of the table or the job rather than of the \
-             records. One reason: {}. Mend that, or raise the dead letters' max_rate",
+             records. One reason: {}. Mend that, or raise dead_letters.max_rate (in Rust, Job::max_reject_rate)",
             example.reason
         )));
     }
