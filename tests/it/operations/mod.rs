@@ -6,6 +6,7 @@ mod lag;
 mod monitoring;
 mod page;
 mod stopping;
+mod watermarks;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
