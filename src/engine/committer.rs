@@ -92,10 +92,9 @@ impl Committer {
 
 fn commit(parts: &Parts, (commit, mut report): Job) -> Outcome {
     let started = Instant::now();
-    parts.shared.facts.lock().committing_since = Some(started);
     let outcome = catch_unwind(AssertUnwindSafe(|| run_effects_and_commit(parts, commit)));
     let mut facts = parts.shared.facts.lock();
-    (facts.committing_since, facts.effects_since) = (None, None);
+    facts.effects_since = None;
     let panicked =
         |panic: Box<_>| Error::failed(format!("an output {}; nothing of the batch was committed", panic_text(&*panic)));
     let Some(id) = outcome.map_err(panicked)?? else { return Ok(report) };

@@ -9,7 +9,11 @@ use parking_lot::{Mutex, RwLock};
 
 use super::{Cause, LaneHistory, LaneId, Position, SinkId, View, Wake};
 use crate::record::PartitionId;
+use crate::settings::Settings;
 use crate::{Error, Timestamp};
+
+/// The default of `max.poll.interval.ms`, which is how long the job's own code may take.
+const STUCK: Duration = Duration::from_secs(300);
 
 /// Each partition that exists and is in the ledger, with the index of its source.
 pub(crate) type Directory = BTreeMap<PartitionId, usize>;
@@ -70,8 +74,6 @@ pub(crate) struct Facts {
     pub computing_since: Option<Instant>,
     /// Set while outputs outside the transaction run, where user code can hang too.
     pub effects_since: Option<Instant>,
-    /// Set while a commit is under way.
-    pub committing_since: Option<Instant>,
     pub states: Vec<StateSize>,
     /// The first stage's, with the partition that holds it back.
     pub watermark: Option<Timestamp>,
@@ -79,6 +81,16 @@ pub(crate) struct Facts {
     pub last_error: Option<(Timestamp, Error)>,
     pub retries: u64,
     pub rebalances: u64,
+}
+
+impl Facts {
+    /// Whether the job's own code has not returned for too long. Waiting for the database does not
+    /// count, since another instance, or this one restarted, would wait no less.
+    pub fn is_stuck(&self, settings: &Settings) -> bool {
+        let millis = settings.kafka.properties.get("max.poll.interval.ms").and_then(|text| text.expose().parse().ok());
+        let limit = millis.map_or(STUCK, Duration::from_millis).saturating_add(settings.interval.unwrap_or_default());
+        self.computing_since.into_iter().chain(self.effects_since).any(|since| since.elapsed() > limit)
+    }
 }
 
 /// A batch that has committed.

@@ -33,9 +33,6 @@ const HANDOVER: Duration = Duration::from_secs(2);
 /// Unchanged offsets are copied again this soon after a copy that failed, and otherwise this often.
 const MIRROR_AGAIN: Duration = Duration::from_secs(5);
 const MIRROR_ANYWAY: Duration = Duration::from_secs(60);
-/// An instance whose steps have not returned for `max.poll.interval.ms` gives its lanes up. This is
-/// that property's default.
-const STUCK: Duration = Duration::from_secs(300);
 
 #[derive(Default)]
 pub(super) struct Context {
@@ -114,7 +111,7 @@ impl Member {
         while !finished.load(Ordering::Acquire) {
             let directory = parts.shared.news().directory;
             let last = anchor(directory.iter().filter(|(_, source)| is_kafka(parts, **source)).map(|(id, _)| id));
-            let stuck = is_stuck(parts);
+            let stuck = parts.shared.facts.lock().is_stuck(&parts.plan.settings);
             let topics: Vec<_> = last.iter().map(|last| last.topic.clone()).filter(|_| !stuck).collect();
             if topics != subscribed && self.subscribe(&topics, stuck) {
                 subscribed = topics;
@@ -230,15 +227,6 @@ impl Member {
             }
         }
     }
-}
-
-/// Waiting for the database does not count, since another instance would wait no less.
-fn is_stuck(parts: &Parts) -> bool {
-    let settings = &parts.plan.settings;
-    let millis = settings.kafka.properties.get("max.poll.interval.ms").and_then(|text| text.expose().parse().ok());
-    let limit = millis.map_or(STUCK, Duration::from_millis) + settings.interval.unwrap_or_default();
-    let facts = parts.shared.facts.lock();
-    facts.computing_since.into_iter().chain(facts.effects_since).any(|since| since.elapsed() > limit)
 }
 
 fn is_kafka(parts: &Parts, source: usize) -> bool {

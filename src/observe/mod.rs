@@ -67,7 +67,7 @@ impl Observer {
 
     pub fn condition(&self) -> Condition {
         let last_commit = self.tally.lock().last_commit;
-        Condition::of(&self.shared, self.plan.settings.interval, last_commit)
+        Condition::of(&self.shared, &self.plan.settings, last_commit)
     }
 
     /// Asks Kafka what the partitions' ends do not tell about lag.

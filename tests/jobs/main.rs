@@ -3,13 +3,14 @@
 mod back;
 mod flights;
 mod library;
+mod operations;
 
 use std::process::ExitCode;
 
 use onceflow::Job;
 
 /// Each module knows the names of its own jobs.
-const MODULES: &[fn(&str) -> Option<Job>] = &[back::job, flights::job, library::job];
+const MODULES: &[fn(&str) -> Option<Job>] = &[back::job, flights::job, library::job, operations::job];
 
 fn main() -> ExitCode {
     let name = std::env::var("TEST_JOB").expect("TEST_JOB is set");

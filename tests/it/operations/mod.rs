@@ -2,6 +2,7 @@
 
 mod commands;
 mod deploy;
+mod health;
 mod lag;
 mod monitoring;
 mod page;
