@@ -105,7 +105,7 @@ impl GroupLedger {
         let layout = Layout::of(&self.plan.graph);
         let mut ours = self.known.lock().clone();
         ours.retain(|id, _| lanes.contains(&layout.lane(0, id.number)));
-        let found = stored(&self.cluster, &ours.keys().cloned().collect::<Vec<_>>())?;
+        let found = self.cluster.stored_in_group(&ours.keys().cloned().collect::<Vec<_>>())?;
         ours.extend(found.into_iter().map(|partition| (partition.id.clone(), partition)));
         if !ours.is_empty() {
             let offsets = self.offsets(ours.iter().map(|(id, partition)| (id, &partition.progress.position)));
@@ -171,16 +171,6 @@ impl GroupLedger {
     }
 }
 
-fn stored(cluster: &Cluster, partitions: &[PartitionId]) -> Result<Vec<StoredPartition>> {
-    let stored = cluster.committed(partitions)?.into_iter().map(|(id, (offset, metadata))| {
-        // Other tools write other metadata, or none.
-        let Metadata { identity, epoch } = serde_json::from_str(&metadata).unwrap_or_default();
-        let progress = Progress { position: Position { offset, epoch, cursor: None }, ..Progress::default() };
-        StoredPartition { id, stage: 0, identity, progress }
-    });
-    Ok(stored.collect())
-}
-
 fn rebalancing() -> Error {
     Error::unavailable("the consumer group is rebalancing")
 }
@@ -191,7 +181,7 @@ impl Ledger for GroupLedger {
         for log in &self.logs {
             existing.extend(log.partitions()?.into_iter().map(|partition| (partition.id, partition.identity)));
         }
-        let stored = stored(&self.glance, &existing.keys().cloned().collect::<Vec<_>>())?;
+        let stored = self.glance.stored_in_group(&existing.keys().cloned().collect::<Vec<_>>())?;
         let mut known = self.known.lock();
         for mut partition in stored {
             partition.identity = partition.identity.or_else(|| existing.get(&partition.id).cloned().flatten());
@@ -260,7 +250,7 @@ impl Ledger for GroupLedger {
     fn view(&self) -> Result<View> {
         self.renew()?;
         let (tokens, ids) = (self.tokens.lock().clone(), self.known.lock().keys().cloned().collect::<Vec<_>>());
-        let progress = stored(&self.glance, &ids)?.into_iter().map(|stored| (stored.id, stored.progress));
+        let progress = self.glance.stored_in_group(&ids)?.into_iter().map(|stored| (stored.id, stored.progress));
         Ok(View { tokens, progress: progress.collect(), outbox_bytes: 0 })
     }
 }
@@ -269,6 +259,7 @@ impl Cluster {
     /// What the job's group holds for these partitions.
     pub fn stored_in_group(&self, partitions: &[PartitionId]) -> Result<Vec<StoredPartition>> {
         let stored = self.committed(partitions)?.into_iter().map(|(id, (offset, metadata))| {
+            // Other tools write other metadata, or none.
             let Metadata { identity, epoch } = serde_json::from_str(&metadata).unwrap_or_default();
             let progress = Progress { position: Position { offset, epoch, cursor: None }, ..Progress::default() };
             StoredPartition { id, stage: 0, identity, progress }
