@@ -16,6 +16,8 @@ use crate::{Error, Record, Result, Timestamp};
 const HELD_BYTES: usize = 16 << 20;
 /// How long exact ranges may yield nothing before the input counts as away.
 const STALL: Duration = Duration::from_secs(30);
+/// How long a reader may yield nothing of a partition that is known to have more.
+const SILENCE: Duration = Duration::from_secs(15);
 /// Readers ring when records arrive, so this only bounds the cost of a missed ring.
 const POLL: Duration = Duration::from_millis(100);
 
@@ -46,6 +48,8 @@ struct Slot {
     partition: usize,
     /// Where the reader is, which a bound may keep the partition's progress from following.
     reached: Position,
+    /// When it was first seen to wait there although the partition has more.
+    behind_since: Option<Instant>,
 }
 
 struct OpenReader {
@@ -76,7 +80,10 @@ impl Intake {
             let from: Vec<_> =
                 indexes.iter().map(|index| (held.partitions[*index].id.clone(), position(*index))).collect();
             let reader = parts.logs[source].open(&from, &parts.shared.wake)?;
-            let slots = indexes.into_iter().map(|partition| Slot { partition, reached: position(partition) }).collect();
+            let slots = indexes
+                .into_iter()
+                .map(|partition| Slot { partition, reached: position(partition), behind_since: None })
+                .collect();
             workers.entry(worker).or_default().push(OpenReader { reader, slots });
         }
         Ok(Self { workers: workers.into_values().collect(), turn: 0 })
@@ -163,7 +170,7 @@ impl<'a> Worker<'a> {
                         || busy.load(Ordering::Acquire) || readers.iter().any(|open| open.reader.expects_more());
                     let left = deadline.saturating_sub(started.elapsed());
                     if left.is_zero() || (!news && (self.request.parts.shared.is_stopping() || !waiting())) {
-                        return Ok(());
+                        return if news { Ok(()) } else { self.check_silence(readers) };
                     }
                     left
                 }
@@ -186,6 +193,22 @@ impl<'a> Worker<'a> {
                 wake.wait(seen, patience.min(POLL));
             }
         }
+    }
+
+    /// A client can lose track of a partition, after its broker's death, without any error. This
+    /// error makes the engine open new readers.
+    fn check_silence(&self, readers: &mut [OpenReader]) -> Result<()> {
+        let Some(ends) = self.request.parts.shared.news().ends else { return Ok(()) };
+        for slot in readers.iter_mut().flat_map(|open| &mut open.slots) {
+            let (id, offset) = (&self.request.held.partitions[slot.partition].id, slot.reached.offset);
+            let end = ends.offsets.get(id).copied().flatten();
+            if end.is_none_or(|end| end.min(self.bound(slot)) <= offset) {
+                slot.behind_since = None;
+            } else if slot.behind_since.get_or_insert_with(Instant::now).elapsed() > SILENCE {
+                return Err(Error::unavailable(format!("{id} has more, but yields nothing from offset {offset}")));
+            }
+        }
+        Ok(())
     }
 
     fn bound(&self, slot: &Slot) -> i64 {
@@ -254,7 +277,7 @@ impl Receiver for Polling<'_, '_> {
         let slot = &mut self.slots[slot];
         if position.offset >= slot.reached.offset && position != slot.reached {
             self.news = true;
-            slot.reached = position;
+            (slot.reached, slot.behind_since) = (position, None);
             self.worker.follow(slot);
         }
     }

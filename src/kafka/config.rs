@@ -93,6 +93,9 @@ pub(super) fn client_config(settings: &Settings, role: Role) -> Result<ClientCon
         ("reconnect.backoff.max.ms", "2000"),
         ("allow.auto.create.topics", "false"),
         ("enable.metrics.push", "false"),
+        // A client that misses a change of leader would otherwise wait five minutes.
+        ("topic.metadata.refresh.interval.ms", "10000"),
+        ("metadata.max.age.ms", "900000"),
     ]);
     if role != Role::Producer {
         set(&[
@@ -138,7 +141,7 @@ pub(super) fn client_config(settings: &Settings, role: Role) -> Result<ClientCon
     }
     if role == Role::Member {
         // The group learns of new partitions from its members' metadata.
-        set(&[("topic.metadata.refresh.interval.ms", "2000"), ("metadata.max.age.ms", "900000")]);
+        set(&[("topic.metadata.refresh.interval.ms", "2000")]);
     }
     for (name, value) in &kafka.properties {
         if role == Role::Member || !MEMBERSHIP.contains(&name.as_str()) {
