@@ -1,9 +1,11 @@
 //! Creating and dropping librdkafka's clients, and what their errors mean for a job.
 
+use std::time::Duration;
+
 use parking_lot::Mutex;
 use rdkafka::config::{FromClientConfigAndContext, RDKafkaLogLevel};
 use rdkafka::consumer::ConsumerContext;
-use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 use rdkafka::{ClientConfig, ClientContext};
 
@@ -116,6 +118,15 @@ pub(super) fn create<C: ClientContext, T: FromClientConfigAndContext<C>>(
         KafkaError::ClientCreation(why) => Error::config(format!("the Kafka properties do not work together: {why}")),
         _ => Error::config("the Kafka properties are not valid"),
     })
+}
+
+/// Makes a call that librdkafka may never return from, as when its broker dies in the middle.
+/// After `limit` the outcome is unknown, and the call is left to itself with all that it holds.
+pub(super) fn within(limit: Duration, call: impl FnOnce() -> KafkaResult<()> + Send + 'static) -> KafkaResult<()> {
+    let (report, outcome) = std::sync::mpsc::sync_channel(1);
+    // If no thread can be had, the sender is dropped and the wait ends.
+    let _ = std::thread::Builder::new().name("kafka-call".into()).spawn(move || drop(report.send(call())));
+    outcome.recv_timeout(limit).unwrap_or(Err(KafkaError::Global(Code::OperationTimedOut)))
 }
 
 /// Holds a client. Closing one can hang, so that happens on a thread that nobody waits for.

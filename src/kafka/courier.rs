@@ -16,7 +16,7 @@ use crate::{Error, Result, Timestamp};
 
 pub(crate) struct KafkaCourier {
     transactions: Transactions,
-    group: ConsumerGroupMetadata,
+    group: Arc<ConsumerGroupMetadata>,
     /// The first partition of every topic that the job writes. Each gets every receipt, so that an
     /// edit which keeps any of the topics keeps the receipt.
     keys: Vec<PartitionId>,
@@ -39,6 +39,7 @@ impl KafkaCourier {
         let group = receipts
             .consumer()
             .group_metadata()
+            .map(Arc::new)
             .ok_or_else(|| Error::unavailable("librdkafka gave no group metadata"))?;
         Ok(Self { transactions, group, keys, opened_at: newest.map(|(_, receipt)| receipt.parse()).transpose()? })
     }

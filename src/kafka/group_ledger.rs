@@ -13,7 +13,7 @@ use rdkafka::consumer::{CommitMode, Consumer, ConsumerGroupMetadata};
 use rdkafka::{Offset, TopicPartitionList};
 use serde::{Deserialize, Serialize};
 
-use super::client::{code_of, failure};
+use super::client::{code_of, failure, within};
 use super::cluster::list;
 use super::member::{Deal, anchor};
 use super::producer::Transactions;
@@ -30,6 +30,8 @@ use crate::{Error, Result};
 
 /// Kafka expires the offsets of topics that no member subscribes to, so they are stored again this often.
 const RENEWAL: Duration = Duration::from_secs(3600);
+/// How long a commit outside a transaction may take.
+const COMMIT: Duration = Duration::from_secs(15);
 
 /// What is kept with an offset.
 #[derive(Default, Serialize, Deserialize)]
@@ -100,7 +102,7 @@ impl GroupLedger {
         &self,
         session: &mut Session,
         lanes: &BTreeSet<LaneId>,
-        generation: &ConsumerGroupMetadata,
+        generation: &Arc<ConsumerGroupMetadata>,
     ) -> Result<Vec<StoredPartition>> {
         let layout = Layout::of(&self.plan.graph);
         let mut ours = self.known.lock().clone();
@@ -152,11 +154,12 @@ impl GroupLedger {
         session: &mut Session,
         messages: &[(String, Vec<u8>)],
         offsets: &TopicPartitionList,
-        generation: &ConsumerGroupMetadata,
+        generation: &Arc<ConsumerGroupMetadata>,
     ) -> Result<()> {
         // Once a job writes to Kafka, every offset must pass the generation's fence.
         if !self.plan.graph.sinks.iter().any(|sink| matches!(sink.kind, SinkKind::Kafka { .. })) {
-            let committed = self.member.consumer.commit(offsets, CommitMode::Sync);
+            let (member, offsets) = (self.member.clone(), offsets.clone());
+            let committed = within(COMMIT, move || member.consumer.commit(&offsets, CommitMode::Sync));
             return committed.map_err(|error| failure("cannot commit offsets to the group", code_of(&error), None));
         }
         let mut transactions = self.transactions(session)?;

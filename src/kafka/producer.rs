@@ -11,17 +11,19 @@ use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 
 use super::Cluster;
-use super::client::{Complaints, Discarding, code_of, create, failure};
+use super::client::{Complaints, Discarding, code_of, create, failure, within};
 use super::config::{Role, client_config};
 use crate::sink::Message;
 use crate::sink::messages::{self, Placement};
 use crate::{Error, Result};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
+/// How much longer than its timeout a call may take.
+const GRACE: Duration = Duration::from_secs(1);
 
 /// After any error it must be dropped. Opening another with the same id settles its transaction.
 pub(super) struct Transactions {
-    producer: Discarding<BaseProducer<Complaints>>,
+    producer: Discarding<Arc<BaseProducer<Complaints>>>,
     cluster: Arc<Cluster>,
     /// Of regroup topics, which never grow.
     partition_counts: HashMap<String, i32>,
@@ -31,7 +33,7 @@ impl Transactions {
     /// Fences every earlier producer with this id, and ends the transaction that it left open.
     pub fn open(cluster: &Arc<Cluster>, id: &str) -> Result<Self> {
         let mut config = client_config(&cluster.settings, Role::Producer)?;
-        let producer = Discarding::new(create(config.set("transactional.id", id), Complaints::default())?);
+        let producer = Discarding::new(Arc::new(create(config.set("transactional.id", id), Complaints::default())?));
         let this = Self { producer, cluster: cluster.clone(), partition_counts: HashMap::new() };
         this.producer.init_transactions(TIMEOUT).map_err(|error| this.failed(&error))?;
         Ok(this)
@@ -42,7 +44,7 @@ impl Transactions {
         &mut self,
         parcels: &[(String, Vec<u8>)],
         offsets: &TopicPartitionList,
-        group: &ConsumerGroupMetadata,
+        group: &Arc<ConsumerGroupMetadata>,
     ) -> Result<()> {
         self.producer.begin_transaction().map_err(|error| self.failed(&error))?;
         let deadline = Instant::now() + TIMEOUT * 6;
@@ -62,7 +64,8 @@ impl Transactions {
         while self.producer.in_flight_count() > 0 {
             self.wait(deadline)?;
         }
-        let sent = self.producer.send_offsets_to_transaction(offsets, group, TIMEOUT);
+        let (producer, offsets, group) = (Arc::clone(&self.producer), offsets.clone(), group.clone());
+        let sent = within(TIMEOUT + GRACE, move || producer.send_offsets_to_transaction(&offsets, &group, TIMEOUT));
         sent.and_then(|()| self.producer.commit_transaction(TIMEOUT)).map_err(|error| {
             let failed = self.failed(&error);
             if matches!(error, KafkaError::Transaction(error) if error.txn_requires_abort()) {
