@@ -195,8 +195,8 @@ impl<'a> Worker<'a> {
         }
     }
 
-    /// A client can lose track of a partition, after its broker's death, without any error. This
-    /// error makes the engine open new readers.
+    /// Bounds the wait for a client that stops fetching a partition without any error. This error
+    /// makes the engine open new readers.
     fn check_silence(&self, readers: &mut [OpenReader]) -> Result<()> {
         let Some(ends) = self.request.parts.shared.news().ends else { return Ok(()) };
         for slot in readers.iter_mut().flat_map(|open| &mut open.slots) {
