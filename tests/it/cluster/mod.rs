@@ -1,11 +1,13 @@
 //! Many instances, Kafka outputs, secured services, and services that lose what they had.
 
+mod failover;
 mod fleet;
 mod outputs;
 mod ownership;
 mod payments;
 mod regroup;
 mod security;
+mod truncation;
 
 use std::sync::LazyLock;
 
