@@ -1,9 +1,9 @@
-//! Compares every table and the output topic with the input, by plain recomputation.
+//! Compares every table and output topic with the input, by plain recomputation.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::feeder::{Payment, Sent};
-use crate::jobs::{Job, Shape};
+use crate::jobs::Shape;
 use crate::name;
 use crate::support::{PATIENCE, Record, Topic, eventually, poll};
 use crate::world::World;
@@ -42,25 +42,24 @@ impl Input {
 /// Stops the jobs, so that nothing can be repeated after the check, and compares their results.
 pub fn check(world: &mut World, input: &Input) {
     let expected = lines(&input.0);
-    if world.jobs.iter().any(|job| job.shape == Shape::Outbox) {
-        // If the wait fails, the comparison below says what is missing.
-        poll(PATIENCE, || (payments(&world.output).len() >= expected.len()).then_some(()));
-    }
     let mut faults = Vec::new();
     for job in &mut world.jobs {
+        // If a wait fails, the comparison says what is missing.
+        let await_output = |topic| poll(PATIENCE, || (payments(topic).len() >= expected.len()).then_some(()));
+        job.output.as_ref().and_then(await_output);
         for instance in &mut job.instances {
             instance.process.terminate().expect_code(0);
         }
-        let database = &world.servers[job.shape.server()].database;
-        let table = job.shape.rows_table();
+        if let Some(topic) = &job.output {
+            faults.extend(compare(&format!("topic {topic}"), &lines(&payments(topic)), &expected));
+        }
+        let Some(server) = job.shape.server() else { continue };
+        let (database, table) = (&world.servers[server].database, job.shape.rows_table());
         let rows = database.rows(&format!("SELECT id, account, cents FROM {table}"));
         faults.extend(compare(&table, &rows, &expected));
         if let Some(table) = job.shape.totals_table() {
             let rows = database.rows(&format!("SELECT account, n, cents FROM {table}"));
             faults.extend(compare(&table, &rows, &input.totals()));
-        }
-        if job.shape == Shape::Outbox {
-            faults.extend(compare("the output topic", &lines(&payments(&world.output)), &expected));
         }
     }
     assert!(faults.is_empty(), "the results differ from the input:\n{}", faults.join("\n"));
@@ -69,27 +68,24 @@ pub fn check(world: &mut World, input: &Input) {
 /// Loses a commit whose records were delivered already. The job must stop, not deliver them again.
 pub fn check_outbox_stops_after_failover(world: &mut World, input: &Input) {
     world.jobs.retain(|job| job.shape == Shape::Outbox);
-    let Some(job) = world.jobs.first_mut() else {
+    let (Some(job), Some(server)) = (world.jobs.first_mut(), Shape::Outbox.server()) else {
         return;
     };
     (0..job.instances.len()).for_each(|index| job.restart(index));
 
     let extra = Payment { id: u64::from(u32::MAX), account: "account-0".to_owned(), cents: 1 };
     let expected = lines(&[&input.0[..], std::slice::from_ref(&extra)].concat());
-    world.fail_over(Shape::Outbox.server(), |world| {
+    let delivered = |world: &World| lines(&payments(world.jobs[0].output.as_ref().expect("an output")));
+    world.fail_over(server, |world| {
         world.growing.produce([Record::json(&extra)]);
-        eventually("the last payment is delivered", || {
-            world.jobs.iter_mut().for_each(Job::assert_running);
-            payments(&world.output).len() >= expected.len()
-        });
+        world.wait_until("the last payment is delivered", |world| delivered(world).len() >= expected.len());
     });
     for instance in &mut world.jobs[0].instances {
-        let stopped = instance.process.wait().expect_code(1);
+        let stopped = instance.process.wait().expect_code(1).expect_stderr("Postgres has lost commits");
         let reason = stopped.stderr.lines().last().unwrap_or_default();
         println!("After a failover, {} stopped with: {reason}", name(&Shape::Outbox));
     }
-    let delivered = lines(&payments(&world.output));
-    assert_eq!(compare("the output topic", &delivered, &expected), None);
+    assert_eq!(compare("the output topic", &delivered(world), &expected), None);
 }
 
 fn payments(topic: &Topic) -> Vec<Payment> {

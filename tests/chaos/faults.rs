@@ -6,9 +6,9 @@ use std::time::Duration;
 use clap::ValueEnum;
 use fastrand::Rng;
 
-use crate::jobs::{INSTANCES, Job};
+use crate::jobs::{INSTANCES, Job, Shape};
 use crate::name;
-use crate::support::{Signal, eventually, eventually_some};
+use crate::support::{Signal, eventually_some};
 use crate::world::World;
 
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
@@ -44,21 +44,29 @@ impl Fault {
         }
     }
 
+    pub fn can_strike(self, shape: Shape) -> bool {
+        match self {
+            Self::Kill | Self::Freeze | Self::BrokerKill | Self::LeaderChange | Self::AddPartition => true,
+            Self::Failover => shape.server() == Some(0),
+            _ => shape.server().is_some(),
+        }
+    }
+
     /// Causes the fault, and says where.
     pub fn strike(self, world: &mut World, random: &mut Rng) -> String {
         world.jobs.iter_mut().for_each(Job::assert_running);
-        let victim = random.usize(..world.jobs.len());
+        let victims: Vec<_> = (0..world.jobs.len()).filter(|job| self.can_strike(world.jobs[*job].shape)).collect();
+        let victim = random.choice(victims).expect("a job that the fault can strike");
         let instance = random.usize(..INSTANCES);
         let outage = Duration::from_millis(random.u64(500..3000));
         let job = &mut world.jobs[victim];
-        let (label, server) = (name(&job.shape), job.shape.server());
+        let (shape, label) = (job.shape, name(&job.shape));
         match self {
             Self::Kill => {
-                let killed = if random.bool() { 0..INSTANCES } else { instance..instance + 1 };
-                for index in killed.clone() {
-                    job.instances[index].process.kill();
-                    job.restart(index);
-                }
+                let first = usize::from(shape.has_veteran());
+                let killed = if random.bool() || instance < first { first..INSTANCES } else { instance..instance + 1 };
+                killed.clone().for_each(|index| job.instances[index].process.kill());
+                killed.clone().for_each(|index| job.restart(index));
                 format!("{label}, instances {killed:?}")
             }
             Self::Freeze => {
@@ -83,6 +91,7 @@ impl Fault {
                 format!("broker {broker}")
             }
             Self::PostgresCrash | Self::PostgresRestart => {
+                let server = shape.server().expect("a database");
                 let postgres = &world.servers[server].postgres;
                 if self == Self::PostgresCrash {
                     postgres.crash()
@@ -94,32 +103,29 @@ impl Fault {
                 format!("server {server}")
             }
             Self::Failover => {
-                let mut shapes = world.jobs.iter().map(|job| job.shape);
-                let table = shapes.find(|shape| shape.server() == 0).map(|shape| shape.rows_table());
+                let count = format!("SELECT count(*) FROM {}", shape.rows_table());
                 world.fail_over(0, |world| {
-                    if let Some(table) = &table {
-                        world.await_rows(world.servers[0].rows_in(table) + 1);
-                    }
+                    let copied = world.servers[0].number(&count);
+                    world.wait_until("the primary is ahead", |world| world.servers[0].number(&count) > copied);
                 });
                 "server 0".to_owned()
             }
             Self::LostReply | Self::LostCommit => {
-                let cuts = job.proxy.cuts();
+                let proxy = job.proxy.as_ref().expect("a database");
+                let cuts = proxy.cuts();
                 if self == Self::LostReply {
-                    job.proxy.cut_after_next_commit();
+                    proxy.cut_after_next_commit();
                 } else {
-                    job.proxy.cut_before_next_commit();
+                    proxy.cut_before_next_commit();
                 }
-                eventually("the job commits", || {
-                    job.assert_running();
-                    job.proxy.cuts() > cuts
-                });
+                world.wait_until("the job commits", |world| world.jobs[victim].proxy.iter().any(|p| p.cuts() > cuts));
                 label
             }
             Self::BlackHole => {
-                job.proxy.black_hole();
+                let proxy = job.proxy.as_ref().expect("a database");
+                proxy.black_hole();
                 sleep(outage);
-                job.proxy.restore();
+                proxy.restore();
                 label
             }
             Self::AddPartition => {

@@ -95,7 +95,9 @@ fn feed(brokers: &str, rate: u32, mut random: Rng, shared: &Shared) -> Sent {
         };
         if outcome.is_err() {
             // A new producer with the same id settles the old one's transaction, either way.
-            client = connect(brokers);
+            let old = std::mem::replace(&mut client, connect(brokers));
+            // Closing a client can hang.
+            std::thread::spawn(move || drop(old));
         }
         std::thread::sleep(TICK.saturating_sub(began.elapsed()));
     }

@@ -64,11 +64,16 @@ fn main() -> std::io::Result<()> {
     std::fs::create_dir_all(&output)?;
     println!("Seed {seed}. Logs and usage.csv go to {}", output.display());
 
-    let mut world = World::start(&chosen(options.jobs), &output);
+    let (shapes, mut kinds) = (chosen(options.jobs), chosen(options.faults));
+    let fails_over = kinds.contains(&Fault::Failover);
+    kinds.retain(|fault| shapes.iter().any(|shape| fault.can_strike(*shape)));
+    if kinds.is_empty() {
+        return Err(std::io::Error::other("none of these faults can strike these jobs while they run"));
+    }
+    let mut world = World::start(&shapes, &output);
     let feeder = Feeder::start(&world, options.rate, random.fork());
-    world.await_rows(1);
+    world.await_recovery(1);
 
-    let kinds = chosen(options.faults);
     let mut usage = Usage::new(&output.join("usage.csv"))?;
     let mut counts: BTreeMap<String, u32> = BTreeMap::new();
     let mut deck: Vec<Fault> = Vec::new();
@@ -89,16 +94,16 @@ fn main() -> std::io::Result<()> {
             *counts.entry(name(&fault)).or_default() += 1;
             std::thread::sleep(Duration::from_millis(random.u64(..1000)));
         }
-        world.await_rows(feeder.committed() + 1);
+        world.await_recovery(feeder.committed() + 1);
         usage.sample(start.elapsed(), &world)?;
     }
     let elapsed = start.elapsed();
 
     let sent = feeder.stop();
     let input = checker::Input::read(&world, &sent);
-    world.await_rows(input.len());
+    world.await_recovery(input.len());
     checker::check(&mut world, &input);
-    if kinds.contains(&Fault::Failover) {
+    if fails_over {
         checker::check_outbox_stops_after_failover(&mut world, &input);
     }
 

@@ -11,6 +11,10 @@ use crate::world::World;
 const LEDGER_BYTES: &str = "SELECT coalesce(sum(pg_total_relation_size(oid)), 0) FROM pg_class
     WHERE relkind = 'r' AND relnamespace = to_regnamespace('onceflow')";
 const PERIODS: usize = 6;
+/// Vacuum visits once a minute, so a shorter run says nothing about the ledger's size.
+const SECONDS_TO_JUDGE: u64 = 600;
+/// Steady growth from nothing would multiply the peak by 1.5 in the last third.
+const LEVEL: f64 = 1.2;
 
 struct Sample {
     seconds: u64,
@@ -40,7 +44,7 @@ impl Usage {
             for (index, instance) in job.instances.iter().enumerate() {
                 let memory = instance.process.memory_kib("VmRSS").unwrap_or(0);
                 let age = instance.started.elapsed().as_secs();
-                let ledger = ledgers[job.shape.server()];
+                let ledger = job.shape.server().map_or(0, |server| ledgers[server]);
                 writeln!(self.csv, "{seconds},{},{index},{age},{memory},{ledger}", name(&job.shape))?;
                 memory_kib = memory_kib.max(memory);
             }
@@ -49,7 +53,7 @@ impl Usage {
         Ok(())
     }
 
-    /// A Markdown table of the highest figures in each part of the run.
+    /// A Markdown table of the highest figures in each part of the run, and whether they level off.
     pub fn summary(&self) -> String {
         let periods = self.samples.chunks(self.samples.len().div_ceil(PERIODS).max(1));
         let rows = periods.map(|period| {
@@ -57,6 +61,22 @@ impl Usage {
             let [memory, ledger] = [most(|s| s.memory_kib), most(|s| s.ledger_kib)].map(|kib| kib as f64 / 1024.0);
             format!("| {} | {memory:.0} | {ledger:.1} |\n", most(|s| s.seconds))
         });
-        "| until, s | largest instance, MiB | ledgers, MiB |\n|---|---|---|\n".to_owned() + &rows.collect::<String>()
+        format!(
+            "| until, s | largest instance, MiB | ledgers, MiB |\n|---|---|---|\n{}\nMemory {}.\nThe ledgers' size {}.",
+            rows.collect::<String>(),
+            self.trend(|sample| sample.memory_kib),
+            self.trend(|sample| sample.ledger_kib),
+        )
+    }
+
+    fn trend(&self, field: fn(&Sample) -> u64) -> String {
+        let length = self.samples.last().map_or(0, |sample| sample.seconds);
+        if length < SECONDS_TO_JUDGE {
+            return format!("is not judged in a run of under {SECONDS_TO_JUDGE} s");
+        }
+        let peak = |until| self.samples.iter().filter(|sample| sample.seconds <= until).map(field).max().unwrap_or(0);
+        let ratio = peak(length) as f64 / peak(length * 2 / 3).max(1) as f64;
+        let verdict = if ratio <= LEVEL { "levels off" } else { "is still GROWING" };
+        format!("{verdict}: the last third of the run raised its peak by {:.0}%", (ratio - 1.0) * 100.0)
     }
 }

@@ -3,21 +3,19 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use crate::jobs::{FIXED, GROWING, Job, OUTPUT, Shape};
+use crate::jobs::{FIXED, GROWING, Job, Shape};
 use crate::name;
-use crate::support::{Database, Kafka, Postgres, Topic, eventually};
+use crate::support::{Database, Kafka, Launch, Postgres, Topic, eventually};
 
 /// How long a job may take to recover by itself.
-const RECOVERY: Duration = Duration::from_secs(300);
+const RECOVERY: Duration = Duration::from_secs(180);
 
 /// Fields drop in order: clients go before their servers.
 pub struct World {
     pub jobs: Vec<Job>,
     pub growing: Topic,
     pub fixed: Topic,
-    pub output: Topic,
     pub kafka: Kafka,
-    /// Two servers, because a job with an outbox cannot follow a failover that loses commits.
     pub servers: [Server; 2],
 }
 
@@ -31,44 +29,57 @@ impl Server {
         Self { database: postgres.database(), postgres }
     }
 
-    /// Rows in `table`, which is 0 while it cannot be read.
-    pub fn rows_in(&self, table: &str) -> u64 {
-        let rows = self.database.try_rows(&format!("SELECT count(*) FROM {table}"));
-        rows.map_or(0, |rows| rows[0].parse().expect("a count"))
-    }
-}
-
-impl Shape {
-    /// Which of [`World::servers`] holds its tables.
-    pub fn server(self) -> usize {
-        usize::from(self == Self::Outbox)
+    /// The number that `query` returns, which is 0 while it cannot be read.
+    pub fn number(&self, query: &str) -> u64 {
+        self.database.try_rows(query).map_or(0, |rows| rows[0].parse().unwrap_or(0))
     }
 }
 
 impl World {
-    pub fn start(shapes: &[Shape], output: &Path) -> Self {
+    pub fn start(shapes: &[Shape], logs: &Path) -> Self {
         let kafka = Kafka::cluster();
         let brokers = kafka.brokers();
-        let [growing, fixed, copies] = [GROWING, FIXED, OUTPUT].map(|name| Topic::on(&brokers, name, 3, &[]));
+        let [growing, fixed] = [GROWING, FIXED].map(|name| Topic::on(&brokers, name, 3, &[]));
         let servers = [(); 2].map(|()| Server::new(Postgres::new()));
-        let start = |&shape: &Shape| Job::start(shape, &brokers, servers[shape.server()].database.url(), output);
-        Self { jobs: shapes.iter().map(start).collect(), growing, fixed, output: copies, kafka, servers }
+        let url = |shape: Shape| shape.server().map(|server| servers[server].database.url());
+        let jobs = shapes.iter().map(|&shape| Job::start(shape, &brokers, url(shape), logs)).collect();
+        Self { jobs, growing, fixed, kafka, servers }
     }
 
-    /// Waits until every job has stored at least `rows` records.
-    pub fn await_rows(&mut self, rows: u64) {
-        let deadline = Instant::now() + RECOVERY;
+    /// Waits until every job has stored at least `records`, or without a database has read all there is now.
+    pub fn await_recovery(&mut self, records: u64) {
+        let ends = self.growing.end_offsets();
         for index in 0..self.jobs.len() {
             let shape = self.jobs[index].shape;
-            loop {
-                self.jobs.iter_mut().for_each(Job::assert_running);
-                let stored = self.servers[shape.server()].rows_in(&shape.rows_table());
-                if stored >= rows {
-                    break;
-                }
-                assert!(Instant::now() < deadline, "{} is stuck at {stored} of {rows} rows", name(&shape));
-                std::thread::sleep(Duration::from_millis(250));
+            let what = format!("{} has {records} records", name(&shape));
+            let Some(server) = shape.server() else {
+                self.wait_until(&what, |world| {
+                    let offsets = world.growing.group_offsets(world.jobs[index].file.name());
+                    (0..).zip(&ends).all(|(partition, end)| offsets.get(&partition).unwrap_or(&0) >= end)
+                });
+                continue;
+            };
+            let totals = shape.totals_table().map(|table| format!("SELECT sum(n) FROM {table}"));
+            let query = totals.unwrap_or_else(|| format!("SELECT count(*) FROM {}", shape.rows_table()));
+            self.wait_until(&what, |world| world.servers[server].number(&query) >= records);
+        }
+    }
+
+    /// No instance may end meanwhile.
+    pub fn wait_until(&mut self, what: &str, condition: impl Fn(&Self) -> bool) {
+        let deadline = Instant::now() + RECOVERY;
+        loop {
+            self.jobs.iter_mut().for_each(Job::assert_running);
+            if condition(self) {
+                return;
             }
+            if Instant::now() > deadline {
+                for job in &self.jobs {
+                    println!("\n{}:\n{}", name(&job.shape), job.file.command("status").finish().stdout);
+                }
+                panic!("gave up after {RECOVERY:?} waiting until {what}");
+            }
+            std::thread::sleep(Duration::from_millis(250));
         }
     }
 
@@ -81,9 +92,8 @@ impl World {
         replica.promote();
         let promoted = Server::new(replica);
         eventually("the replica takes writes", || promoted.database.rows("SELECT pg_is_in_recovery()") == ["f"]);
-        for job in self.jobs.iter().filter(|job| job.shape.server() == server) {
-            job.proxy.retarget(promoted.database.url());
-        }
+        let jobs = self.jobs.iter().filter(|job| job.shape.server() == Some(server));
+        jobs.flat_map(|job| &job.proxy).for_each(|proxy| proxy.retarget(promoted.database.url()));
         self.servers[server] = promoted;
     }
 }
