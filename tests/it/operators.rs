@@ -327,7 +327,8 @@ fn a_dead_letter_leaves_no_trace_in_any_output_or_state() {
 
 #[test]
 fn a_promise_of_partitioning_refuses_null_keys_only_while_lanes_rely_on_it() {
-    let run = |pipeline: fn(Stream<(i64, i64)>) -> Stream<(i64, i64)>, key: &str| {
+    type Pairs = Stream<(i64, i64)>;
+    let run = |pipeline: fn(Pairs) -> Pairs, key: &str| {
         let (mut driver, job) = (TestDriver::new(), Job::new("test"));
         let pairs = job.kafka("in").json::<i64>().partitioned_by(["k"], |n| n % 2);
         pipeline(pairs).reduce_by_key(|a, b| a + b).to_postgres(Table::upsert("sums", [key]).columns(["k", "n"]));
