@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use arrow::datatypes::{Schema, SchemaRef};
-
 use super::DecodeError::{self, BadRecord, Config};
 use super::builder::{Builder, Refusal};
 use super::column::{KEY, Part};
@@ -27,7 +25,6 @@ pub(super) struct Plan {
     pub(super) value: Reader,
     pub(super) outputs: Vec<Output>,
     pub(super) reads_key: bool,
-    schema: SchemaRef,
 }
 
 /// A column that is used.
@@ -65,9 +62,6 @@ impl Decoding {
             value: Reader::new(format, columns)?,
             key: Reader::new(&key_format, &Columns::default())?,
             reads_key: outputs.iter().any(|output| output.column.from == Part::Key),
-            schema: Arc::new(Schema::new(
-                outputs.iter().map(|output| output.column.field(&output.name)).collect::<Vec<_>>(),
-            )),
             outputs,
         };
         Ok(Self { plan: Arc::new(plan), identity: Arc::new([]) })
@@ -78,10 +72,6 @@ impl Decoding {
         let positions =
             self.plan.outputs.iter().enumerate().filter(|(_, output)| names.contains(&output.name.as_str()));
         Self { identity: positions.map(|(position, _)| position).collect(), plan: self.plan }
-    }
-
-    pub(crate) fn schema(&self) -> SchemaRef {
-        self.plan.schema.clone()
     }
 
     pub(crate) fn decoder(&self) -> RowDecoder {

@@ -39,6 +39,6 @@ pub(crate) use file::{FileRecord, read_file};
 #[cfg(feature = "sql")]
 pub(crate) use infer::{Inferred, Sample, infer};
 pub(crate) use rows::{Decoded, RowDecoder};
-pub(crate) use settings::{Envelope, Format, Header, Kind, Options, RegistrySettings, Tombstones};
+pub(crate) use settings::{Envelope, Format, Header, Kind, Options, RegistrySettings};
 pub(crate) use typed::Typed;
 pub(crate) use types::ColumnType;

@@ -80,11 +80,6 @@ impl RowDecoder {
         self.builders.iter_mut().map(Builder::finish).collect()
     }
 
-    /// Forgets the rows so far.
-    pub(crate) fn clear(&mut self) {
-        self.truncate(0);
-    }
-
     fn truncate(&mut self, rows: usize) {
         self.rows = rows;
         self.builders.iter_mut().for_each(|builder| builder.truncate(rows));

@@ -56,3 +56,15 @@ fn csv_that_could_be_misread_is_refused_with_its_line() {
     assert_refused(read(CSV, "id,full_name\n1,Ada\n2,King, Ada\n"), "3: the row has 3 fields");
     assert_refused(read(CSV, "id,full_name\n1,\"Ada\n2,Bob\n"), "2: the quote");
 }
+
+#[test]
+fn a_field_that_no_record_has_is_pointed_out() {
+    let Source { format, columns } = Source::new("columns = { order_id = 'int', note = 'text' }");
+    let records = file::records(b"{\"note\":null}\n{\"orderId\":1}", &format, &columns).unwrap();
+    assert_eq!(
+        file::absent_fields(&records, &columns),
+        [
+            r#"no record has the field "order_id", so column "order_id" is always NULL; if it is "orderId", set the column's `path` to that"#
+        ]
+    );
+}

@@ -78,8 +78,6 @@ fn a_bad_record_leaves_nothing_behind() {
     assert_refused(push(r#"{"items":[{"sku":"w"}],"last":[]}"#), "column \"last\"");
     push(r#"{"name":"c","items":[{"n":3}]}"#).unwrap();
     assert_eq!(rows(&mut decoder), ["a|[{sku: x, n: 1}]|1", "c|[{sku: NULL, n: 3}]|NULL"]);
-    decoder.push(None, Some(b"{}")).unwrap();
-    decoder.clear();
     assert!(rows(&mut decoder).is_empty());
 }
 

@@ -84,10 +84,6 @@ impl RowWriter {
         Self { rows: Rows { sink, shape, data: Vec::new(), marks: Vec::new() }, column: 0, problem: None }
     }
 
-    pub fn shape(&self) -> &Arc<Shape> {
-        &self.rows.shape
-    }
-
     #[inline]
     pub fn cell(&mut self, cell: Cell<'_>) {
         let Rows { shape, data, .. } = &mut self.rows;
