@@ -37,5 +37,7 @@ fn the_job_keeps_its_tables_through_a_kill_and_a_bad_record() {
     topic.produce(echoed.next());
     job.catch_up();
     assert_eq!(database.rows("TABLE revenue ORDER BY 1"), revenue);
-    assert_eq!((database.count("orders"), database.count("onceflow.dead_letters")), (4, 1));
+    assert_eq!(database.count("orders"), 4);
+    let listed = job.command("dead-letters list").succeed().stdout;
+    assert!(listed.contains("five"), "{listed}");
 }

@@ -146,6 +146,7 @@ impl Merge {
         let due = shard.due(round.now, CLOSED_AT_ONCE);
         let mut touched = self.touch(partials, &due, round, is_bare, shard).ok_or_else(damaged)?;
         let Touched { keys, groups, stored, stored_ends } = &mut touched;
+        self.settle(keys, groups, round.now, shard).ok_or_else(damaged)?;
 
         let (mut values, mut value_ends, mut candidates) =
             (Vec::with_capacity(stored.len()), Vec::with_capacity(keys.len()), Vec::new());
@@ -154,7 +155,6 @@ impl Merge {
             let (start, key_values) = grouping.split(keys.key(group)).ok_or_else(damaged)?;
             let end = grouping.end_of(start);
             let closes = end <= round.now.micros();
-            self.settle(groups, group, keys.key(group), timer(end), closes, shard);
 
             let (before, at) = (&stored[nth(stored_ends, group as usize)], values.len());
             let written = before.first() == Some(&1);
@@ -194,7 +194,7 @@ impl Merge {
         shard: &Shard,
     ) -> Option<Touched> {
         // A guess that spares most of the index's growth, and wastes little when keys repeat.
-        let expected = partials.iter().map(|bytes| bytes.len()).sum::<usize>() / 64;
+        let expected = partials.iter().map(|bytes| bytes.len()).sum::<usize>() / 32;
         let groups = Groups::new(&self.grouping.accumulators);
         let mut touched =
             Touched { keys: Interner::with_capacity(expected), groups, stored: Vec::new(), stored_ends: Vec::new() };
@@ -213,36 +213,31 @@ impl Merge {
         Some(touched)
     }
 
-    /// Counts the values that count(DISTINCT) has not seen in this group before, and remembers them.
-    #[inline]
-    fn settle(
-        &self,
-        groups: &mut Groups,
-        group: u32,
-        key: &[u8],
-        timer: Option<Timestamp>,
-        closes: bool,
-        shard: &mut Shard,
-    ) {
-        let sets = self
-            .grouping
-            .accumulators
-            .iter()
-            .zip(&mut groups.states)
-            .filter(|(it, _)| matches!(it.kind, Kind::Distinct));
-        for (accumulator, states) in sets {
-            let mut member = [&[MEMBER][..], &accumulator.id.to_le_bytes(), key].concat();
-            let prefix = member.len();
-            states.settle(group as usize, &mut |value| {
-                member.truncate(prefix);
-                member.extend_from_slice(value);
-                let is_new = shard.get(&member).is_none();
-                if is_new && !closes {
-                    shard.put(&member, &[], timer);
-                }
-                is_new
-            });
+    /// Counts the values that count(DISTINCT) has not seen in their groups before, and remembers them.
+    fn settle(&self, keys: &Interner, groups: &mut Groups, now: Timestamp, shard: &mut Shard) -> Option<()> {
+        let (grouping, mut member) = (&*self.grouping, Vec::new());
+        let all = grouping.accumulators.iter().zip(&mut groups.states);
+        for (accumulator, states) in all.filter(|(it, _)| matches!(it.kind, Kind::Distinct)) {
+            for group in 0..keys.len() {
+                let key = keys.key(group as u32);
+                let end = Timestamp::from_micros(grouping.end_of(grouping.split(key)?.0));
+                member.clear();
+                member.push(MEMBER);
+                member.extend_from_slice(&accumulator.id.to_le_bytes());
+                member.extend_from_slice(key);
+                let prefix = member.len();
+                states.settle(group, &mut |value| {
+                    member.truncate(prefix);
+                    member.extend_from_slice(value);
+                    let is_new = shard.get(&member).is_none();
+                    if is_new && end > now {
+                        shard.put(&member, &[], grouping.window.map(|_| end));
+                    }
+                    is_new
+                });
+            }
         }
+        Some(())
     }
 
     fn forget_unused_members(&self, shard: &mut Shard) {

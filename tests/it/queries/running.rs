@@ -70,6 +70,7 @@ const ROWS: &[Case] = &[
     Case("maybe_tagged", "", "SELECT o.id, t.tag FROM orders o LEFT JOIN LATERAL unnest(o.tags) AS t(tag) ON true", None),
     Case("lines", "", "SELECT id, item.sku, item.count FROM orders CROSS JOIN unnest(items) AS item", None),
     Case("joined", "", "SELECT id, name FROM orders JOIN countries ON code = country AND (tax IS NULL OR tax * units > 0.5)", None),
+    Case("taxed", "", "SELECT id, (price * tax)::text AS digits FROM orders JOIN countries ON code = country", None),
     Case("joined_backwards", "", "SELECT name, id FROM countries c RIGHT JOIN orders o ON c.code = o.country AND c.region = o.units", None),
     Case("joined_by_comma", "", "SELECT id, name FROM orders, countries WHERE code = country AND units > region", None),
     Case("members", "", "SELECT id FROM orders WHERE country IN (SELECT code FROM countries WHERE region = 2)", None),
