@@ -7,7 +7,7 @@ mod values;
 use std::path::Path;
 
 pub(crate) use document::{Document, Mistake, nearest};
-pub(crate) use file::{Emit, JobFile, LookupTable, Scope, SinkFormat, SinkTable, SourceTable, WindowTable, WindowTime};
+pub(crate) use file::{Emit, JobFile, LookupTable, Scope, SinkFormat, SinkTable, SourceTable, WindowTime};
 pub(crate) use values::Repartition;
 
 use crate::engine::Plan;

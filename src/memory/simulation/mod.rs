@@ -79,8 +79,7 @@ fn assert_caught(mutation: Mutation) {
         Err(Failure::Wrong(how)) => Some((seed, how)),
         _ => None,
     };
-    let (seed, how) =
-        SEEDS.into_iter().find_map(wrong).unwrap_or_else(|| panic!("no seed catches {mutation:?}"));
+    let (seed, how) = SEEDS.into_iter().find_map(wrong).unwrap_or_else(|| panic!("no seed catches {mutation:?}"));
     run(seed, None, false).unwrap();
     println!("seed {seed} catches {mutation:?}: {how}");
 }
