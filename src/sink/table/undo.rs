@@ -35,16 +35,6 @@ pub(crate) struct Undo<'a> {
     pub null_keys: bool,
 }
 
-/// The condition that the rows `t` and `k` have the same key. Only the plain form can use an index
-/// fully, so the other is kept for keys that hold a NULL.
-fn keys_match(key: &[String], with_nulls: bool) -> String {
-    let same = |name: &String| match (quote(name), with_nulls) {
-        (name, false) => format!("t.{name} = k.{name}"),
-        (name, true) => format!("(t.{name} = k.{name} OR t.{name} IS NULL AND k.{name} IS NULL)"),
-    };
-    if key.is_empty() { "true".into() } else { key.iter().map(same).collect::<Vec<_>>().join(" AND ") }
-}
-
 fn list(attributes: &[&Attribute], separator: &str, text: impl Fn(&str) -> String) -> String {
     attributes.iter().map(|attribute| text(&quote(&attribute.name))).collect::<Vec<_>>().join(separator)
 }
@@ -81,10 +71,27 @@ impl Undo<'_> {
         column.updatable && self.written.contains(&column.name) && !self.is_key(column)
     }
 
+    /// The condition that the rows `t` and `k` have the same key. Arrays take NULLs for equal and can be
+    /// hashed, whereas an index would be searched anew through all rows that share a NULL.
+    fn same_key(&self) -> String {
+        let key = self.those(|column| self.is_key(column));
+        match (&key[..], self.null_keys) {
+            ([], _) => "true".into(),
+            (_, false) => list(&key, " AND ", |name| format!("t.{name} = k.{name}")),
+            (_, true) => format!(
+                "({}) AND {}",
+                list(&key, " OR ", |name| format!("t.{name} IS NULL")),
+                list(&key, " AND ", |name| format!(
+                    "ARRAY[t.{name}] = ARRAY[k.{name}] AND (t.{name} IS NULL) = (k.{name} IS NULL)"
+                ))
+            ),
+        }
+    }
+
     /// Each key's oldest image says what it was. Columns that the job does not write are left alone,
     /// unless the whole row has to come back.
     fn restore(&self, images: &str) -> String {
-        let (table, same_key) = (self.table, keys_match(self.key, self.null_keys));
+        let (table, same_key) = (self.table, self.same_key());
         let key = self.those(|column| self.is_key(column));
         let whole = self.those(|column| column.insertable && self.imaged.contains(&column.name));
         let updated = self.those(|column| self.is_updated(column) && self.imaged.contains(&column.name));
@@ -129,25 +136,21 @@ impl Undo<'_> {
     /// Other lanes and jobs may have added to a row since, so the increment is subtracted. Where none
     /// has, the row is put back as it was, which is exact for floats too.
     fn subtract(&self, images: &str) -> Vec<String> {
-        const EXISTED: &str = "was.\"onceflow: existed\"";
-        let (table, same_key) = (self.table, keys_match(self.key, self.null_keys));
+        let (table, same_key) = (self.table, self.same_key());
         let is_added = |column: &Attribute| self.added.contains(&column.name);
+        let key = self.those(|column| self.is_key(column));
         let columns = self.those(|column| self.is_key(column) || self.is_updated(column));
-        let rows = |array: &str| {
-            format!(
-                "FROM ({images}) AS i, json_array_elements(i.{array}) AS e (image), {}",
-                record("e.image", "r", &columns)
-            )
-        };
-        let was_key = self.key.iter().map(|name| match (quote(name), self.null_keys) {
-            (name, false) => format!("was.{name} = k.{name}"),
-            (name, true) => format!("was.{name} IS NOT DISTINCT FROM k.{name}"),
-        });
+        // Paired by grouping: the planner cannot size JSON arrays, and would join them row by row.
         let from = format!(
-            "(SELECT r.* {}) AS k LEFT JOIN (SELECT r.*, true AS \"onceflow: existed\" {}) AS was ON {}",
-            rows("increments"),
-            rows("replaced"),
-            was_key.chain(["true".into()]).collect::<Vec<_>>().join(" AND ")
+            "(SELECT (array_agg(e.image) FILTER (WHERE NOT e.existed))[1] AS added,
+                     (array_agg(e.image) FILTER (WHERE e.existed))[1] AS was
+              FROM (SELECT false AS existed, json_array_elements(increments) AS image FROM ({images}) AS i
+                    UNION ALL SELECT true, json_array_elements(replaced) FROM ({images}) AS i) AS e, {}
+              GROUP BY {}e.existed IS NULL) AS pair, {}, {}",
+            record("e.image", "r", &key),
+            list(&key, "", |name| format!("r.{name}, ")),
+            record("pair.added", "k", &columns),
+            record("pair.was", "was", &columns),
         );
         let added = self.those(|column| self.is_updated(column) && is_added(column));
         if added.is_empty() {
@@ -163,7 +166,7 @@ impl Undo<'_> {
             format!("{name} = CASE WHEN {untouched} THEN was.{name} ELSE {otherwise} END")
         });
         vec![
-            format!("DELETE FROM {table} AS t USING {from} WHERE {same_key} AND {EXISTED} IS NULL AND {untouched}"),
+            format!("DELETE FROM {table} AS t USING {from} WHERE {same_key} AND pair.was IS NULL AND {untouched}"),
             format!(
                 "UPDATE {table} AS t SET {} FROM {from} WHERE {same_key}",
                 assignments.collect::<Vec<_>>().join(", ")
