@@ -77,6 +77,9 @@ CREATE TABLE onceflow.states (
     job text,
     name text,
     signature text NOT NULL,
+    -- The signatures that it had before, oldest first, and the batch id at which each was replaced.
+    earlier_signatures text[] NOT NULL DEFAULT '{}',
+    earlier_until bigint[] NOT NULL DEFAULT '{}',
     PRIMARY KEY (job, name)
 );
 

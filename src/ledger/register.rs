@@ -80,8 +80,11 @@ pub(super) async fn register(connection: &mut PgConnection, plan: &Plan) -> Resu
          fenced AS (
              UPDATE onceflow.lanes SET token = gen_random_uuid() WHERE job = $1 AND EXISTS (
                  SELECT FROM new JOIN onceflow.states old ON old.job = $1 AND old.name = new.name AND old.signature <> new.signature))
-         INSERT INTO onceflow.states SELECT $1, name, signature FROM new
-         ON CONFLICT (job, name) DO UPDATE SET signature = excluded.signature",
+         INSERT INTO onceflow.states AS old (job, name, signature) SELECT $1, name, signature FROM new
+         ON CONFLICT (job, name) DO UPDATE SET signature = excluded.signature,
+             earlier_signatures = old.earlier_signatures || old.signature,
+             earlier_until = old.earlier_until || nextval('onceflow.batch_ids')
+         WHERE old.signature <> excluded.signature",
     )
     .bind(job)
     .bind(names)

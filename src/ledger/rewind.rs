@@ -105,6 +105,10 @@ impl StoredJob {
         let count: i64 = count.bind(self.name()).bind(batch).bind(&table.name).fetch_one(&mut *connection).await?;
         let (mut images_left, mut rows_left) = (count.unsigned_abs(), table.rows.unwrap_or(0));
         for null_keys in [false, true].into_iter().filter(|_| !attributes.is_empty()) {
+            if null_keys {
+                // No index serves the comparison of such keys.
+                run(connection, "SET LOCAL enable_nestloop = off").await?;
+            }
             let mut before = (i64::MAX, 0);
             loop {
                 let page = self.images(connection, &table.name, null_keys, batch, before).await?;
@@ -145,7 +149,7 @@ impl StoredJob {
             }
         }
         progress(rows_left);
-        Ok(())
+        Ok(run(connection, "SET LOCAL enable_nestloop TO DEFAULT").await?)
     }
 
     async fn images(
@@ -169,6 +173,13 @@ impl StoredJob {
     async fn forget_after(&self, connection: &mut PgConnection, batch: i64) -> Result<()> {
         let query = sqlx::query(
             "WITH state AS (DELETE FROM onceflow.state WHERE job = $1 AND batch > $2),
+             signatures AS (
+                 UPDATE onceflow.states SET signature = earlier_signatures[place],
+                     earlier_signatures = earlier_signatures[:place - 1], earlier_until = earlier_until[:place - 1]
+                 FROM (SELECT name AS changed, min(place)::int AS place
+                       FROM onceflow.states, unnest(earlier_until) WITH ORDINALITY AS e (until, place)
+                       WHERE job = $1 AND until >= $2 GROUP BY name) AS since
+                 WHERE job = $1 AND name = changed),
              images AS (DELETE FROM onceflow.before_images WHERE job = $1 AND batch > $2),
              parcels AS (DELETE FROM onceflow.outbox WHERE job = $1 AND batch > $2 AND delivery IS NULL),
              letters AS (DELETE FROM onceflow.dead_letters WHERE job = $1 AND batch > $2),

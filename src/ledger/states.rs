@@ -16,10 +16,13 @@ pub(crate) struct StoredState {
 }
 
 impl StoredJob {
-    /// Every state that the job has had, with what it had stored up to a batch.
+    /// Every state that the job has had, with its signature and what it had stored as of a batch.
     pub fn states(&self, batch: i64) -> Result<Vec<StoredState>> {
         let query = sqlx::query_as(
-            "SELECT name, signature, coalesce(lanes, '{}'), coalesce(bytes, 0), last_batch FROM onceflow.states, LATERAL (
+            "SELECT name, coalesce((
+                     SELECT was FROM unnest(earlier_signatures, earlier_until) WITH ORDINALITY AS e (was, until, place)
+                     WHERE until >= $2 ORDER BY place LIMIT 1), signature),
+                 coalesce(lanes, '{}'), coalesce(bytes, 0), last_batch FROM onceflow.states, LATERAL (
                  SELECT array_agg(DISTINCT lane) AS lanes, sum(octet_length(blob)) AS bytes, max(batch) AS last_batch
                  FROM onceflow.state s WHERE s.job = $1 AND s.name = states.name AND batch <= $2) AS log
              WHERE job = $1 ORDER BY name",
@@ -61,9 +64,10 @@ impl StoredJob {
         self.amend(&format!("state: renamed {old:?} to {new:?}"), async |connection| {
             let query = sqlx::query(
                 "WITH moved AS (UPDATE onceflow.state SET name = $3 WHERE job = $1 AND name = $2),
-                 old AS (DELETE FROM onceflow.states WHERE job = $1 AND name = $2 RETURNING signature)
-                 INSERT INTO onceflow.states SELECT $1, $3, signature FROM old
-                 ON CONFLICT (job, name) DO UPDATE SET signature = excluded.signature",
+                 old AS (DELETE FROM onceflow.states WHERE job = $1 AND name = $2 RETURNING *)
+                 INSERT INTO onceflow.states SELECT $1, $3, signature, earlier_signatures, earlier_until FROM old
+                 ON CONFLICT (job, name) DO UPDATE SET signature = excluded.signature,
+                     earlier_signatures = excluded.earlier_signatures, earlier_until = excluded.earlier_until",
             );
             Ok(query.bind(self.name()).bind(old).bind(new).execute(connection).await.map(drop)?)
         })

@@ -165,7 +165,9 @@ ALTER TABLE ONLY onceflow.state ALTER COLUMN blob SET STORAGE EXTERNAL;
 CREATE TABLE onceflow.states (
     job text NOT NULL,
     name text NOT NULL,
-    signature text NOT NULL
+    signature text NOT NULL,
+    earlier_signatures text[] DEFAULT '{}'::text[] NOT NULL,
+    earlier_until bigint[] DEFAULT '{}'::bigint[] NOT NULL
 );
 CREATE TABLE public.by_carrier (
     carrier text,

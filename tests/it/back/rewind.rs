@@ -108,6 +108,58 @@ fn what_others_wrote_to_the_same_tables_stays() {
 }
 
 #[test]
+fn an_edit_that_dropped_an_aggregate_can_be_undone() {
+    let (database, topic) = (Database::new(), Topic::new(1));
+    let (good, bad) = (input(&topic, "") + SUMS, input(&topic, "") + &SUMS.replace("sum(n)", "count(*)"));
+    let both = good.replace("sum(n)", "sum(n) + 0 * count(*)");
+    let job = JobFile::new(&database, &both);
+    topic.produce(numbers(0..10));
+    job.catch_up();
+    let before = last_batch(&database);
+    job.rewrite(&bad);
+    topic.produce(numbers(10..20));
+    job.catch_up();
+
+    job.rewrite(&good);
+    job.try_catch_up().expect_code(2).expect_stderr("was not kept");
+    job.command("replay").args(["--from-batch", &(before + 1).to_string(), "--into", "trial"]).succeed();
+    rewind(&job, &format!("--to-batch {before} --execute")).expect_code(0);
+    job.catch_up();
+    for table in ["TABLE trial.sums", "TABLE sums"] {
+        database.assert_same_rows(table, &sums_of("generate_series(0, 19)"));
+    }
+}
+
+#[test]
+fn values_of_any_type_and_sums_of_floats_come_back_exactly() {
+    let (database, topic) = (Database::new(), Topic::new(1));
+    database.execute(
+        r#"CREATE TYPE mood AS ENUM ('sad', 'glad');
+           CREATE TABLE "Odd ""one""" (k text, t bigint, image float8, e mood, was bytea, pair int[], place jsonb, r interval,
+                                       o numeric, UNIQUE NULLS NOT DISTINCT (k, t));
+           INSERT INTO "Odd ""one""" VALUES
+               (NULL, 0, 0.1, 'sad', '\x00ff', '{1,NULL}', '"text"', '1 mon -2 sec', 1e-30),
+               ('name-1', 1, '-0', 'glad', '', '{}', '{"a": [null]}', NULL, 'NaN')"#,
+    );
+    let sink = r#"[sinks.added]
+        table = '"Odd ""one"""'
+        scope = 'batch'
+        key = ['k', 't']
+        increment = ['image']
+        rewind = true
+        query = """SELECT nullif(name, 'name-0') AS k, n % 2 AS t, sum(n::float8 / 7) AS image, 'glad' AS e,
+            '[1]' AS place, max(n) AS o FROM input GROUP BY 1, 2""""#;
+    let job = JobFile::new(&database, &format!("[batch]\nmax_records = 4\n{}{sink}", input(&topic, "")));
+    let rows = || database.rows(r#"SELECT * FROM "Odd ""one""" ORDER BY k, t"#);
+    let before = rows();
+    topic.produce(numbers(0..40));
+    job.catch_up();
+    assert_eq!(rows().len(), 6);
+    rewind(&job, "--to-batch 0 --execute").expect_code(0);
+    assert_eq!(rows(), before);
+}
+
+#[test]
 fn outputs_that_cannot_be_taken_back_need_a_flag_and_lost_records_refuse() {
     let (database, topic, output) = (Database::new(), Topic::new(1), Topic::new(1));
     let latest = |rewind| {
