@@ -96,6 +96,9 @@ CREATE TABLE onceflow.instances (
     version text NOT NULL,
     started_at timestamp with time zone DEFAULT now() NOT NULL,
     seen_at timestamp with time zone DEFAULT now() NOT NULL,
+    status text DEFAULT 'starting'::text NOT NULL,
+    problem text,
+    address text,
     stop_requested boolean DEFAULT false NOT NULL
 );
 CREATE TABLE onceflow.jobs (
