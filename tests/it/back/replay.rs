@@ -41,6 +41,30 @@ fn a_replay_reproduces_the_original_rows_and_mended_code_shows_the_fix() {
 }
 
 #[test]
+fn windows_of_batch_time_close_in_a_replay_as_they_first_did() {
+    let (database, topic) = (Database::new(), Topic::new(2));
+    let body = format!(
+        "[batch]
+         interval = '100ms'
+         max_records = 7
+         {}
+         [sinks.windows]
+         table = 'windows'
+         window = {{ size = '400ms', slide = '200ms', time = 'batch', emit = 'final' }}
+         query = 'SELECT window_start, name, sum(n) AS total FROM input GROUP BY window_start, name'",
+        input(&topic, "")
+    );
+    let job = JobFile::new(&database, &body);
+    topic.produce(numbers(1..61));
+    let mut process = job.start();
+    // Each record is in two windows.
+    database.wait_for_rows("SELECT sum(total) FROM windows", &[(60 * 61).to_string()]);
+    process.terminate().expect_code(0);
+    replay(&job, "--into again").expect_code(0);
+    database.assert_same_rows("TABLE again.windows", "TABLE windows");
+}
+
+#[test]
 fn a_replay_beside_the_running_job_starts_from_the_state_as_it_was() {
     let (database, topic, output) = (Database::new(), Topic::new(3), Topic::new(1));
     let copy = format!("[sinks.copy]\ntopic = '{output}'\nquery = 'SELECT n FROM input'");

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{SEEN, SUMS, input, numbers, stored_offsets, sums_of};
-use crate::support::{Database, Finished, JobFile, Launch, Record, Topic, eventually};
+use crate::support::{Database, Finished, JobFile, Launch, Record, Topic, brokers, eventually};
 
 fn reset(job: &JobFile, arguments: &str) -> Finished {
     job.command("offsets reset").args(arguments.split(' ')).finish()
@@ -96,6 +96,23 @@ fn a_stateful_job_must_keep_or_clear_its_state() {
     job.catch_up();
     database.assert_same_rows("TABLE sums", &sums_of("generate_series(0, 39)"));
     assert_eq!(stored_offsets(&database), [5, 5]);
+}
+
+#[test]
+fn clearing_the_state_drops_what_waits_in_a_repartition_topic() {
+    let (database, topic) = (Database::new(), Topic::new(1));
+    let job = JobFile::new(&database, &format!("{}{SUMS}repartition = true", input(&topic, "")));
+    let _regroup = Topic::adopt(&brokers(), &format!("{}.regroup.sums", job.name()));
+    topic.produce(numbers(0..30));
+    job.catch_up();
+    job.command("rewind").args(["--to-batch", "0"]).finish().expect_code(2).expect_stderr("repartition topic");
+
+    // As if the job had stopped before its second stage read anything.
+    database.execute("UPDATE onceflow.offsets SET progress = '{\"offset\": 0}' WHERE stage = 1");
+    reset(&job, "--to-earliest --clear-state --execute").expect_code(0);
+    database.execute("TRUNCATE sums");
+    job.catch_up();
+    database.assert_same_rows("TABLE sums", &sums_of("generate_series(0, 29)"));
 }
 
 #[test]
