@@ -54,18 +54,15 @@ impl Arrivals {
         }
     }
 
-    /// Keeps the oldest mark, and after it only those that are evenly apart in time.
+    /// Keeps the oldest mark, and the last in each span of time. The spans are powers of two, and so
+    /// nest, which keeps the errors of repeated thinning from adding up.
     fn thin(&mut self) {
         let (Some(first), Some(last)) = (self.0.values().min(), self.0.values().max()) else { return };
-        let step = (last.since(*first) / (MAX_MARKS as u32 / 2)).max(Duration::from_millis(1));
-        let mut next = Timestamp::MIN;
-        self.0.retain(|_, time| {
-            let keep = *time >= next;
-            if keep {
-                next = *time + step;
-            }
-            keep
-        });
+        let span = (last.micros().abs_diff(first.micros()) / (MAX_MARKS as u64 / 2)).next_power_of_two() as i64;
+        let oldest = self.0.pop_first();
+        let last_in_span: BTreeMap<_, _> =
+            self.0.iter().map(|(end, time)| (time.micros().div_euclid(span), (*end, *time))).collect();
+        self.0 = oldest.into_iter().chain(last_in_span.into_values()).collect();
     }
 
     fn forget_until(&mut self, offset: i64) {
