@@ -44,7 +44,12 @@ pub(super) async fn register(connection: &mut PgConnection, plan: &Plan) -> Resu
         .await?;
     let lost = || Error::unavailable("the ledger lost the job as it was being registered");
     let stored = registration(connection, job).await?.ok_or_else(lost)?;
-    plan.check_against(&stored)?.iter().for_each(|warning| tracing::warn!("{warning}"));
+    let warnings = plan.check_against(&stored)?;
+    // On a first run every state is new, and has missed nothing.
+    let has_run = sqlx::query_scalar("SELECT EXISTS (SELECT FROM onceflow.lanes WHERE job = $1)").bind(job);
+    if has_run.fetch_one(&mut *connection).await? {
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    }
     if is_current(connection, plan).await? {
         return Ok(());
     }

@@ -62,6 +62,7 @@ fn case_29_a_commit_whose_reply_is_lost_counts_once() {
     let job = JobFile::with_url(proxy.url(), &[&payments.source(), ROWS, TOTALS].concat());
     let mut process = job.start();
     catch_up(&mut process, &payments, &database);
+    assert!(!process.stderr().contains("is new"), "a first run has missed no records");
     for cut in [Proxy::cut_after_next_commit, Proxy::cut_before_next_commit].repeat(3) {
         let cuts = proxy.cuts();
         payments.flow(|| {
