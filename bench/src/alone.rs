@@ -102,3 +102,24 @@ pub fn start(bench: &mut Bench) {
         bench.results.add(START, engine, figures);
     }
 }
+
+/// Gives each lane one record at a time, and takes the commits' durations from the job's log.
+pub fn commits(bench: &mut Bench) {
+    for engine in bench.turns(Workload::Commits) {
+        for partitions in [10, 100, 1000] {
+            let mut input = Input::empty(partitions, partitions as u64, "5");
+            let mut run = bench.launcher.launch(engine, Workload::Commits, &input);
+            for _ in 0..SMALL_BATCHES {
+                (0..partitions).for_each(|partition| input.send(partition as u64, Some(partition)));
+                input.flush();
+                await_totals(&mut run, input.records, PAUSE);
+            }
+            input.check_totals(run.database.rows("TABLE totals"), 1);
+            let log = run.process.terminate().expect_code(0).stderr;
+            let lines = log.lines().map(|line| serde_json::from_str::<serde_json::Value>(line).expect("a JSON log"));
+            let of_all_lanes = lines.filter(|line| line["records"] == partitions);
+            let millis = of_all_lanes.map(|line| line["committing_us"].as_f64().expect("a duration") / 1e3);
+            bench.results.add(&format!("{partitions} lanes"), engine, vec![(Metric::Commit, median(millis.collect()))]);
+        }
+    }
+}

@@ -63,7 +63,8 @@ impl Engine {
     pub fn runs(self, workload: Workload) -> bool {
         match self {
             Self::Bare => workload == Workload::Totals,
-            Self::JobFile | Self::Library => true,
+            Self::JobFile => true,
+            Self::Library => workload != Workload::Commits,
             Self::UpdateState => workload == Workload::Keys,
             Self::Spark | Self::Flink | Self::Streams => {
                 matches!(workload, Workload::Totals | Workload::State | Workload::Copy | Workload::Latency)
@@ -140,6 +141,7 @@ impl Launcher {
             match workload {
                 Workload::Copy | Workload::Latency => include_str!("../jobs/copy.toml"),
                 Workload::State | Workload::Keys => include_str!("../jobs/state.toml"),
+                Workload::Commits => include_str!("../jobs/lanes.toml"),
                 _ => include_str!("../jobs/totals.toml"),
             },
         );
@@ -162,6 +164,9 @@ impl Launcher {
             .env("BENCH_TOPIC", input.topic.name())
             .env("BENCH_RECORDS", input.records.to_string())
             .env("BENCH_THRESHOLD", workload.threshold().to_string());
+        if workload == Workload::Commits {
+            command.args(["--log-format", "json", "--log-level", "onceflow::engine=debug"]);
+        }
         let changelog =
             (engine == Engine::Streams).then(|| Topic::adopt(&brokers(), &format!("{}-totals-changelog", job.name())));
         Run { launched: now(), process: command.start(), database, command, _job: job, _changelog: changelog }

@@ -65,6 +65,8 @@ enum Workload {
     Scaling,
     /// onceflow alone: the first commit on an empty ledger, and CPU when idle
     Start,
+    /// onceflow alone: the time that a commit takes, by the number of lanes in it
+    Commits,
 }
 
 /// What every measurement shares.
@@ -153,6 +155,7 @@ fn main() -> std::io::Result<ExitCode> {
             Workload::Keys => alone::keys(&mut bench),
             Workload::Scaling => alone::scaling(&mut bench),
             Workload::Start => alone::start(&mut bench),
+            Workload::Commits => alone::commits(&mut bench),
         }
         // Written as it goes, so that a run that is cut short keeps what it has.
         report = report::markdown(&bench);

@@ -108,7 +108,9 @@ fn commit(parts: &Parts, (commit, mut report): Job) -> Outcome {
     parts.logs.iter().for_each(|log| log.committed(&facts.committed));
     drop(facts);
     let records: u64 = report.lanes.iter().flat_map(|lane| &lane.ranges).map(|range| range.records).sum();
-    tracing::debug!(batch = id, records, reading = ?report.reading, computing = ?report.computing, committing = ?report.committing, "committed");
+    let [reading_us, computing_us, committing_us] =
+        [report.reading, report.computing, report.committing].map(|phase| phase.as_micros() as u64);
+    tracing::debug!(batch = id, records, reading_us, computing_us, committing_us, "committed");
     parts.shared.announce(&report);
     Ok(report)
 }
