@@ -34,8 +34,6 @@
 //! - [`Stream`] has the operators and the outputs.
 //! - [`testing`] runs a job without services.
 
-#![allow(dead_code, unused_imports)]
-
 mod bytes;
 mod cli;
 #[cfg(feature = "sql")]

@@ -29,9 +29,8 @@ pub(crate) use graph::{
     TopicSelector,
 };
 pub use graph::{OnError, Start};
-pub(crate) use intake::Bounds;
 pub(crate) use lane_run::LaneRun;
-pub(crate) use layout::{LaneId, Lanes, Layout};
+pub(crate) use layout::{LaneId, Layout};
 pub(crate) use ledger::{
     Claim, ClaimedLane, Clocks, Commit, CommitError, LaneCommit, LaneHistory, Ledger, Move, Progress, SetAside,
     Started, StoredPartition, Token, View,
@@ -39,6 +38,6 @@ pub(crate) use ledger::{
 pub(crate) use log::{Epoch, Log, PartitionInfo, Position, Reader, Receiver, Wake};
 pub(crate) use parts::{Parts, Registration};
 pub(crate) use script::Script;
-pub(crate) use shared::{Activity, BatchReport, Directory, Ends, Facts, News, Shared, StateSize};
+pub(crate) use shared::{Activity, BatchReport, Directory, Ends, News, Shared, StateSize};
 pub(crate) use task::{Arrival, Cause, Fault, Origin, Task, Write};
 pub(crate) use threads::Threads;

@@ -33,7 +33,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 pub use broadcast::Broadcast;
-pub(crate) use builder::{Builder, Draft};
+pub(crate) use builder::Builder;
 pub use decode::{Change, Format, Schema};
 pub use event::{EventTime, EventWindows, Window};
 pub use foreach::Batch;
