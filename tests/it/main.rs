@@ -13,6 +13,7 @@ mod job_file;
 mod library_examples;
 mod library_io;
 mod library_state;
+mod offsets;
 mod operations;
 mod operators;
 mod preview;
