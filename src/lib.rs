@@ -34,6 +34,10 @@
 //! - [`Stream`] has the operators and the outputs.
 //! - [`testing`] runs a job without services.
 
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
+
 mod bytes;
 mod cli;
 #[cfg(feature = "sql")]

@@ -18,6 +18,7 @@ pub const START: &str = "start";
 
 const TOUCHED_KEYS: u64 = 100;
 const SMALL_BATCHES: usize = 21;
+const TIMED_COMMITS: usize = 9;
 const IDLE: Duration = Duration::from_secs(20);
 const PAUSE: Duration = Duration::from_millis(50);
 
@@ -109,7 +110,7 @@ pub fn commits(bench: &mut Bench) {
         for partitions in [10, 100, 1000] {
             let mut input = Input::empty(partitions, partitions as u64, "5");
             let mut run = bench.launcher.launch(engine, Workload::Commits, &input);
-            for _ in 0..SMALL_BATCHES {
+            for _ in 0..TIMED_COMMITS {
                 (0..partitions).for_each(|partition| input.send(partition as u64, Some(partition)));
                 input.flush();
                 await_totals(&mut run, input.records, PAUSE);
@@ -118,8 +119,9 @@ pub fn commits(bench: &mut Bench) {
             let log = run.process.terminate().expect_code(0).stderr;
             let lines = log.lines().map(|line| serde_json::from_str::<serde_json::Value>(line).expect("a JSON log"));
             let of_all_lanes = lines.filter(|line| line["records"] == partitions);
-            let millis = of_all_lanes.map(|line| line["committing_us"].as_f64().expect("a duration") / 1e3);
-            bench.results.add(&format!("{partitions} lanes"), engine, vec![(Metric::Commit, median(millis.collect()))]);
+            let micros: Vec<_> = of_all_lanes.filter_map(|line| line["committing_us"].as_f64()).collect();
+            assert!(!micros.is_empty(), "no batch held all {partitions} lanes; lengthen the interval in lanes.toml");
+            bench.results.add(&format!("{partitions} lanes"), engine, vec![(Metric::Commit, median(micros) / 1e3)]);
         }
     }
 }
