@@ -212,20 +212,20 @@ CREATE TABLE public.running (
 )
 WITH (fillfactor='50');
 INSERT INTO onceflow.batches VALUES
-	('{job}', 1, 1797868595423000, '2026-12-21 15:56:35.441332+00', '[{"lane":0,"before":{"time":"2026-12-21T15:56:35.369Z"},"watermark":"2024-01-01T01:09:00Z","ranges":[{"topic":"{topic}","partition":0,"from":{"offset":0},"until":{"offset":60,"epoch":{"leader":0,"offset":59},"newest":"2024-01-01T01:09:00Z"},"records":60}]}]'),
-	('{topic}', 2, 1797868595857000, '2026-12-21 15:56:35.87811+00', '[{"lane":0,"before":{"time":"2026-12-21T15:56:35.804Z"},"ranges":[{"topic":"{topic}","partition":0,"from":{"offset":0},"until":{"offset":40,"epoch":{"leader":0,"offset":39}},"records":40}]}]'),
-	('{topic}', 3, 1797868595859000, '2026-12-21 15:56:35.891803+00', '[{"lane":0,"before":{"time":"2026-12-21T15:56:35.857Z"},"ranges":[{"topic":"{topic}","partition":0,"from":{"offset":40,"epoch":{"leader":0,"offset":39}},"until":{"offset":60,"epoch":{"leader":0,"offset":59}},"records":20}]}]');
+	('{job}', 1, 1797875062647000, '2026-12-21 17:44:22.826093+00', '[{"lane":0,"before":{"time":"2026-12-21T17:44:22.628Z"},"watermark":"2024-01-01T01:09:00Z","ranges":[{"topic":"{topic}","partition":0,"from":{"offset":0},"until":{"offset":60,"epoch":{"leader":0,"offset":59},"newest":"2024-01-01T01:09:00Z"},"records":60}]}]', '[{"kind":"imaged","name":"\"public\".\"hourly\"","rows":1},{"kind":"imaged","name":"\"public\".\"running\"","rows":3}]'),
+	('{topic}', 2, 1797875064002000, '2026-12-21 17:44:24.147611+00', '[{"lane":0,"before":{"time":"2026-12-21T17:44:23.977Z"},"ranges":[{"topic":"{topic}","partition":0,"from":{"offset":0},"until":{"offset":40,"epoch":{"leader":0,"offset":39}},"records":40}]}]', '[{"kind":"unimaged","name":"\"public\".\"by_carrier\"","rows":40},{"kind":"unimaged","name":"\"public\".\"by_tailnum\"","rows":40},{"kind":"tagged","name":"\"public\".\"departures\"","rows":40}]'),
+	('{topic}', 3, 1797875064060000, '2026-12-21 17:44:24.220126+00', '[{"lane":0,"before":{"time":"2026-12-21T17:44:24.002Z"},"ranges":[{"topic":"{topic}","partition":0,"from":{"offset":40,"epoch":{"leader":0,"offset":39}},"until":{"offset":60,"epoch":{"leader":0,"offset":59}},"records":20}]}]', '[{"kind":"unimaged","name":"\"public\".\"by_carrier\"","rows":20},{"kind":"unimaged","name":"\"public\".\"by_tailnum\"","rows":20},{"kind":"tagged","name":"\"public\".\"departures\"","rows":20}]');
 INSERT INTO onceflow.before_images OVERRIDING SYSTEM VALUE VALUES
 	('{job}', 1, 1, '"public"."hourly"', '{window_start}', '{window_start,n}', '{}', false, NULL, '[{"window_start":"2024-01-01T00:00:00+00:00"}]', NULL),
 	('{job}', 1, 2, '"public"."running"', '{carrier}', '{carrier,n,planes,total,fares,low,high,mean,spread,late}', '{}', false, NULL, '[{"carrier":"C0"}, {"carrier":"C1"}, {"carrier":"C2"}]', NULL);
 INSERT INTO onceflow.jobs VALUES
-	('{job}', '["single"]', '{flights}', 0, 'cc62a4c5-1f14-45a1-9847-e78570485792', NULL, '2026-12-21 15:56:35.306869+00'),
-	('{topic}', '["single"]', '{{topic}}', 0, 'beb84139-0870-47c9-9a05-e367cd2f49ee', NULL, '2026-12-21 15:56:35.750361+00');
+	('{job}', '["single"]', '{flights}', 0, '89d8159e-fe76-4721-90fa-21fba35c3231', NULL, '2026-12-21 17:44:22.287103+00'),
+	('{topic}', '["single"]', '{{topic}}', 0, 'b61d5651-05f9-4eb4-a105-04321f36631c', NULL, '2026-12-21 17:44:23.687522+00');
 INSERT INTO onceflow.lanes VALUES
-	('{job}', 0, '910aef9e-8159-498e-a9bf-af2a5b645430', '0ffa20d2-514b-490b-83f9-b7d3c5c98ff6', 1, 1797868595423000, 1704071340000000, '2026-12-21 15:56:35.432852+00'),
-	('{topic}', 0, '3baa01bb-42a6-44fd-ba81-342af869e16c', '2bbed669-3211-41a4-be3e-87e22279ec92', 3, 1797868595859000, NULL, '2026-12-21 15:56:35.881989+00');
+	('{job}', 0, 'dcaffe18-c79a-45d1-93d1-2a1d2da9c4c7', '1c85ab14-bde9-4864-b425-223e9ca1cf52', 1, 1797875062647000, 1704071340000000, '2026-12-21 17:44:22.738678+00'),
+	('{topic}', 0, '6ee8878d-21e1-4c6a-86bd-1979414c513a', 'aab77fed-7e1a-4761-842d-11929842501a', 3, 1797875064060000, NULL, '2026-12-21 17:44:24.190718+00');
 INSERT INTO onceflow.migrations VALUES
-	(1, '2026-12-21 15:56:35.235725+00');
+	(1, '2026-12-21 17:44:22.088808+00');
 INSERT INTO onceflow.offsets VALUES
 	('{job}', '{topic}', 0, 0, '{identity}', '{"epoch": {"leader": 0, "offset": 59}, "newest": "2024-01-01T01:09:00Z", "offset": 60}', DEFAULT),
 	('{topic}', '{topic}', 0, 0, '{identity}', '{"epoch": {"leader": 0, "offset": 59}, "offset": 60}', DEFAULT);
@@ -257,10 +257,10 @@ INSERT INTO onceflow.state VALUES
 	('{topic}', 'tailnum', 0, 22, 3, false, '\x013c573b7b00161ff01003a24e313683a7666c696768747308a56b6e6f776e08a5746f74616ccd01cc'),
 	('{topic}', 'tailnum', 0, 30, 3, false, '\x015d48f229001e1ff01003a24e343683a7666c696768747307a56b6e6f776e07a5746f74616ccd0161');
 INSERT INTO onceflow.states VALUES
-	('{job}', 'hourly', '{"aggregate":1,"window":"3600000 ms every 3600000 ms of event time","group_by":[],"accumulators":["count()"]}'),
-	('{job}', 'running', '{"aggregate":1,"window":null,"group_by":["carrier: text"],"accumulators":["count()","count_distinct(tailnum: text)","max(dep_delay > Int32(90): boolean)","max(dep_delay: integer)","min(tailnum: text)","sum(dep_delay: integer)","sum(fare: numeric(2))","variance(CAST(dep_delay AS Float64): float)"]}'),
-	('{topic}', 'carrier', 'a value for each key'),
-	('{topic}', 'tailnum', 'a value for each key');
+	('{job}', 'hourly', '{"aggregate":1,"window":"3600000 ms every 3600000 ms of event time","group_by":[],"accumulators":["count()"]}', '{}', '{}'),
+	('{job}', 'running', '{"aggregate":1,"window":null,"group_by":["carrier: text"],"accumulators":["count()","count_distinct(tailnum: text)","max(dep_delay > Int32(90): boolean)","max(dep_delay: integer)","min(tailnum: text)","sum(dep_delay: integer)","sum(fare: numeric(2))","variance(CAST(dep_delay AS Float64): float)"]}', '{}', '{}'),
+	('{topic}', 'carrier', 'a value for each key', '{}', '{}'),
+	('{topic}', 'tailnum', 'a value for each key', '{}', '{}');
 INSERT INTO public.by_carrier VALUES
 	('C0', 20, 991, 49.55),
 	('C1', 20, 1024, 51.2),
