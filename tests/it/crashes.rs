@@ -144,8 +144,10 @@ fn versioned(topic: &Topic, version: i64) -> String {
 #[test]
 fn case_13_each_record_takes_effect_once_though_the_logic_changes_after_every_crash() {
     let (database, topic) = (Database::new(), Topic::new(3));
-    let proxy = Proxy::new(database.url());
-    let job = JobFile::with_url(proxy.url(), &versioned(&topic, 1));
+    let job = JobFile::new(&database, &versioned(&topic, 1));
+    let waits_for = |lock: &str| {
+        database.count(&format!("pg_stat_activity WHERE datname = current_database() AND wait_event = '{lock}'")) > 0
+    };
     topic.produce(numbers(0..100));
     job.catch_up();
 
@@ -155,7 +157,7 @@ fn case_13_each_record_takes_effect_once_though_the_logic_changes_after_every_cr
     process.wait_for_log("holding 1 lane");
     let lock = database.hold("LOCK TABLE total IN EXCLUSIVE MODE");
     topic.produce(numbers(100..200));
-    process.wait_until("the commit waits", || database.blocked_sessions() > 0);
+    process.wait_until("the commit waits", || waits_for("relation"));
     process.kill();
     drop(lock);
     assert_seen(&database, 0..100);
@@ -169,7 +171,7 @@ fn case_13_each_record_takes_effect_once_though_the_logic_changes_after_every_cr
     let lock = database.hold("SELECT pg_advisory_xact_lock(1)");
     job.rewrite(&versioned(&topic, 3));
     let mut process = job.start();
-    process.wait_until("COMMIT waits", || database.blocked_sessions() > 0);
+    process.wait_until("COMMIT waits", || waits_for("advisory"));
     process.kill();
     drop(lock);
     eventually("the dead job's commit ends", || database.count("seen WHERE version = 3") > 0);
