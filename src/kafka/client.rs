@@ -113,6 +113,9 @@ pub(super) fn create<C: ClientContext, T: FromClientConfigAndContext<C>>(
     config: &ClientConfig,
     context: C,
 ) -> Result<T> {
+    // Left to librdkafka, OpenSSL would free its locks at exit, and crash the clients' threads that
+    // still run then. This sets it up without that handler.
+    openssl_sys::init();
     config.create_with_context(context).map_err(|error| match error {
         // The other variants quote a property's value.
         KafkaError::ClientCreation(why) => Error::config(format!("the Kafka properties do not work together: {why}")),

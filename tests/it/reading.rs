@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::support::{Database, JobFile, Launch, Record, Signal, Topic, unique};
+use crate::support::{Database, JobFile, Launch, Record, Signal, Topic, free_port, unique};
 
 /// A job that appends each record's `n` and origin to `seen`. `source` says what it reads.
 pub fn appending(source: &str, settings: &str) -> String {
@@ -139,5 +139,23 @@ fn a_missing_topic_is_named_with_the_closest_one() {
     let job = JobFile::new(&database, &appending(&format!("topic = '{topic}x'"), ""));
     for verb in ["run", "validate"] {
         job.command(verb).finish().expect_code(1).expect_stderr(&format!("did you mean {topic}?"));
+    }
+}
+
+#[test]
+fn a_broker_that_is_away_is_named_and_the_exit_is_clean() {
+    let away = format!("127.0.0.1:{}", free_port());
+    let body = "offsets = 'kafka'
+        [sources.input]
+        topic = 'input'
+        columns = { n = 'bigint' }
+        [sinks.copy]
+        path = 'out'
+        query = 'SELECT n FROM input'";
+    let job = JobFile::without_database(body).on_brokers(&away);
+    // Exiting races with the client's threads, so one process would rarely show a crash.
+    let processes: Vec<_> = (0..40).map(|_| job.command("status").start()).collect();
+    for mut process in processes {
+        process.wait().expect_code(1).expect_stderr(&away);
     }
 }
