@@ -162,11 +162,16 @@ fn case_13_each_record_takes_effect_once_though_the_logic_changes_after_every_cr
     drop(lock);
     assert_seen(&database, 0..100);
 
-    // Killed during COMMIT, which a deferred trigger holds up and which then succeeds.
+    // Killed during COMMIT, which a deferred trigger holds up and which then succeeds. The job has
+    // its tables' deferred constraints checked early, so another trigger defers this one again.
     database.execute(
         "CREATE FUNCTION pause() RETURNS trigger LANGUAGE plpgsql
          AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END';
-         CREATE CONSTRAINT TRIGGER pause AFTER INSERT ON seen INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION pause()",
+         CREATE FUNCTION defer() RETURNS trigger LANGUAGE plpgsql
+         AS 'BEGIN SET CONSTRAINTS ALL DEFERRED; RETURN NEW; END';
+         CREATE TRIGGER defer BEFORE UPDATE ON onceflow.offsets FOR EACH ROW EXECUTE FUNCTION defer();
+         CREATE CONSTRAINT TRIGGER pause AFTER UPDATE ON onceflow.offsets INITIALLY DEFERRED
+         FOR EACH ROW EXECUTE FUNCTION pause()",
     );
     let lock = database.hold("SELECT pg_advisory_xact_lock(1)");
     job.rewrite(&versioned(&topic, 3));
