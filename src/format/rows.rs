@@ -55,7 +55,10 @@ impl RowDecoder {
     pub(crate) fn push(&mut self, key: Option<&[u8]>, value: Option<&[u8]>) -> Result<Decoded, DecodeError> {
         let decoded = match value {
             Some(value) => match self.push_object(key, value) {
-                Ok(true) => Ok(Decoded::Row),
+                Ok(true) => {
+                    self.rows += 1;
+                    return Ok(Decoded::Row);
+                }
                 Ok(false) => self.push_value(key, value),
                 Err(error) => Err(error),
             },

@@ -4,6 +4,8 @@ use std::ops::Range;
 
 /// What kind of value a token is.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
+// As wide as a token's other fields, and so is `Fault`. Copying the padding would take half the scan's time.
+#[repr(u32)]
 pub(in crate::format) enum Shape {
     #[default]
     Null,
@@ -41,6 +43,7 @@ impl Token {
 }
 
 #[derive(Debug, Clone, Copy)]
+#[repr(u32)]
 pub(super) enum Fault {
     Value,
     Name,
