@@ -22,8 +22,8 @@ use crate::{Error, Result, Timestamp};
 const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = '5s'; SET LOCAL enable_seqscan = off; SET LOCAL jit = off";
 /// A careful attempt looks for at most this many refused rows.
 const MAX_FAULTS: usize = 1000;
-/// What one statement's arrays may hold.
-const STATEMENT_BYTES: usize = 16 << 20;
+/// What one statement's arrays may hold. Postgres copies them several times, into fresh pages if they are large.
+const STATEMENT_BYTES: usize = 512 << 10;
 
 pub(crate) type Tables = BTreeMap<SinkId, TableWriter>;
 

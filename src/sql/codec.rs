@@ -126,7 +126,8 @@ pub(super) struct Encoder {
 enum Values {
     Integers(ScalarBuffer<i64>),
     Wide(ScalarBuffer<i256>),
-    Bytes(BinaryArray),
+    /// With whether any value has a byte to escape.
+    Bytes(BinaryArray, bool),
     List(OffsetBuffer<i32>, Box<Encoder>),
     Record(Vec<Encoder>),
 }
@@ -139,7 +140,12 @@ impl Encoder {
                 Box::new(Self::new(array.as_list::<i32>().values())?),
             ),
             DataType::Struct(_) => Values::Record(Self::all(array.as_struct().columns())?),
-            kind if is_bytes(kind) => Values::Bytes(convert(array, &DataType::Binary)?.as_binary().clone()),
+            kind if is_bytes(kind) => {
+                let array: BinaryArray = convert(array, &DataType::Binary)?.as_binary().clone();
+                let (start, end) = (array.value_offsets()[0], array.value_offsets()[array.len()]);
+                let escapes = memchr::memchr2(0, 1, &array.values()[start as usize..end as usize]).is_some();
+                Values::Bytes(array, escapes)
+            }
             kind if kind.is_decimal() => Values::Wide(numeric::unscaled(array)?.0.values().clone()),
             kind if kind.is_floating() => {
                 let floats = convert(array, &DataType::Float64)?;
@@ -170,10 +176,10 @@ impl Encoder {
         match &self.values {
             Values::Integers(numbers) => put_integer(out, numbers[row]),
             Values::Wide(numbers) => put_wide(out, numbers[row]),
-            Values::Bytes(array) => {
+            Values::Bytes(array, escapes) => {
                 let bytes = array.value(row);
                 out.push(TEXT);
-                if bytes.iter().fold(true, |plain, byte| plain & (*byte > 1)) {
+                if !escapes {
                     out.extend_from_slice(bytes);
                 } else {
                     bytes.iter().for_each(|&byte| if byte > 1 { out.push(byte) } else { out.extend([1, byte + 1]) });
@@ -253,9 +259,11 @@ pub(super) fn decode(kind: &DataType, cursors: &mut [Cursor<'_>]) -> Result<Arra
 
 #[inline]
 fn read_text<'a: 'b, 'b>(cursor: &mut Cursor<'a>, unescaped: &'b mut Vec<u8>) -> Option<&'b [u8]> {
-    let whole = cursor.take(memchr::memchr(0, cursor.0)? + 1)?;
-    let text = whole.get(1..whole.len() - 1)?;
-    if !text.contains(&1) {
+    cursor.take(1)?;
+    let plain = memchr::memchr2(0, 1, cursor.0)?;
+    let length = if cursor.0[plain] == 0 { plain } else { memchr::memchr(0, cursor.0)? };
+    let text = &cursor.take(length + 1)?[..length];
+    if length == plain {
         return Some(text);
     }
     unescaped.clear();

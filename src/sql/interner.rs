@@ -54,6 +54,14 @@ impl Interner {
         self.index.find(spread(tag), |&(id, other)| other == tag && self.key(id) == key).map(|(id, _)| *id)
     }
 
+    /// Gives the key that `write` appends a number of its own, even if it is known. It cannot be found.
+    #[inline]
+    pub fn append(&mut self, write: impl FnOnce(&mut Vec<u8>)) -> u32 {
+        write(&mut self.bytes);
+        self.ends.push(self.bytes.len());
+        self.ends.len() as u32 - 1
+    }
+
     /// The key's number, and whether the key is new.
     #[inline]
     pub fn add(&mut self, key: &[u8]) -> (u32, bool) {

@@ -16,7 +16,7 @@ use std::sync::Arc;
 pub(crate) use blob::{Blob, entries};
 pub(crate) use shard::Shard;
 pub(crate) use store::{LoadError, Store};
-pub(crate) use table::Entry;
+pub(crate) use table::{Entry, PREFETCHED_KEYS};
 
 /// What a state's timers are measured by. The engine runs a batch, without input if need be,
 /// whenever one is due, so an operator must move or clear the timers that it finds due.

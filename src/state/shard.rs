@@ -83,6 +83,11 @@ impl Shard {
         self.contents.table.get(key)
     }
 
+    /// Makes the next use of the first [`PREFETCHED_KEYS`](super::PREFETCHED_KEYS) of `keys` faster.
+    pub fn prefetch<'k>(&self, keys: impl Iterator<Item = &'k [u8]>) {
+        self.contents.table.prefetch(keys);
+    }
+
     #[inline]
     pub fn put(&mut self, key: &[u8], value: &[u8], timer: Option<Timestamp>) {
         self.change(key, Some(Entry { value, timer }));

@@ -7,6 +7,9 @@ use hashbrown::HashTable;
 use crate::Timestamp;
 use crate::bytes::{Cursor, put_bytes, put_number};
 
+/// How many keys are prefetched together: enough to overlap, and few enough to stay in the first cache.
+pub(crate) const PREFETCHED_KEYS: usize = 64;
+
 /// A key's value and timer.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Entry<'a> {
@@ -79,7 +82,7 @@ impl Slot {
     }
 
     /// The key, the entry, and the bytes that hold both.
-    #[inline]
+    #[inline(always)]
     fn read(self, arena: &[u8]) -> (&[u8], Entry<'_>, &[u8]) {
         let from = &arena[self.offset()..];
         let mut cursor = Cursor(from);
@@ -119,6 +122,22 @@ impl Table {
         let tag = self.tag(key);
         let slot = self.index.find(Slot::hash(tag), |slot| slot.holds(tag, key, &self.arena))?;
         Some(slot.read(&self.arena).1)
+    }
+
+    /// Brings the entries of up to [`PREFETCHED_KEYS`] keys into the processor's cache. A lookup waits for
+    /// the index and then for the arena, whereas the reads in each of these loops overlap.
+    pub fn prefetch<'k>(&self, keys: impl Iterator<Item = &'k [u8]>) {
+        let (mut places, mut found) = ([0; PREFETCHED_KEYS], 0);
+        for key in keys.take(PREFETCHED_KEYS) {
+            let bucket = self.index.iter_hash_buckets(Slot::hash(self.tag(key))).next();
+            places[found] = bucket.unwrap_or(0);
+            found += usize::from(bucket.is_some());
+        }
+        let places = &mut places[..found];
+        places.iter_mut().for_each(|place| *place = self.index.get_bucket(*place).map_or(0, |slot| slot.offset()));
+        let byte = |at: usize| self.arena.get(at).copied().unwrap_or(0);
+        // Even a small entry may lie across two cache lines.
+        std::hint::black_box(places.iter().fold(0, |sum, at| sum ^ byte(*at) ^ byte(at + 31)));
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], Entry<'_>)> {

@@ -158,7 +158,7 @@ impl Groups {
     #[inline]
     pub fn grow(&mut self, groups: usize) {
         if groups > self.room {
-            self.room = groups + groups / 4;
+            self.room = groups.max(self.room + self.room / 4);
             self.states.iter_mut().for_each(|states| states.grow(self.room));
         }
     }

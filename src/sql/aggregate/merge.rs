@@ -19,7 +19,7 @@ use crate::sql::interner::Interner;
 use crate::sql::output::Output;
 use crate::sql::planner::set_batch_time;
 use crate::sql::source::fail;
-use crate::state::{Shard, shard_of};
+use crate::state::{PREFETCHED_KEYS, Shard, shard_of};
 
 /// The most entries that a shard closes in one batch. The rest stay due, and so start another.
 pub(super) const CLOSED_AT_ONCE: usize = 50_000;
@@ -115,20 +115,11 @@ fn nth(ends: &[usize], index: usize) -> Range<usize> {
     index.checked_sub(1).map_or(0, |before| ends[before])..ends[index]
 }
 
-impl Touched {
-    /// The key's group, which starts from what is stored. Returns `None` if that is malformed.
-    #[inline]
-    fn group(&mut self, key: &[u8], shard: &Shard, round: &Round<'_>) -> Option<u32> {
-        let (group, is_new) = self.keys.add(key);
-        if is_new {
-            self.groups.grow(self.keys.len());
-            if let Some(entry) = shard.get(key) {
-                self.groups.merge(group, &mut Cursor(entry.value.get(1..)?), round.stored_layout)?;
-                self.stored.extend_from_slice(entry.value);
-            }
-            self.stored_ends.push(self.stored.len());
-        }
-        Some(group)
+/// Call it for each group in turn, before its entry is used.
+#[inline]
+fn prefetch_from(group: u32, keys: &Interner, shard: &Shard) {
+    if (group as usize).is_multiple_of(PREFETCHED_KEYS) {
+        shard.prefetch((group..keys.len() as u32).map(|group| keys.key(group)));
     }
 }
 
@@ -149,7 +140,7 @@ impl Merge {
         self.settle(keys, groups, round.now, shard).ok_or_else(damaged)?;
 
         let (mut values, mut value_ends, mut candidates) =
-            (Vec::with_capacity(stored.len()), Vec::with_capacity(keys.len()), Vec::new());
+            (Vec::with_capacity(stored.len()), Vec::with_capacity(keys.len()), Vec::with_capacity(keys.len()));
         let timer = |end| grouping.window.map(|_| Timestamp::from_micros(end));
         for group in 0..keys.len() as u32 {
             let (start, key_values) = grouping.split(keys.key(group)).ok_or_else(damaged)?;
@@ -171,6 +162,7 @@ impl Merge {
         }
 
         for group in 0..keys.len() {
+            prefetch_from(group as u32, keys, shard);
             let (key, value) = (keys.key(group as u32), &values[nth(&value_ends, group)]);
             match grouping.split(key).and_then(|(start, _)| timer(grouping.end_of(start))) {
                 Some(end) if end <= round.now => shard.remove(key),
@@ -194,23 +186,40 @@ impl Merge {
         shard: &Shard,
     ) -> Option<Touched> {
         // A guess that spares most of the index's growth, and wastes little when keys repeat.
-        let expected = partials.iter().map(|bytes| bytes.len()).sum::<usize>() / 32;
-        let groups = Groups::new(&self.grouping.accumulators);
-        let mut touched =
-            Touched { keys: Interner::with_capacity(expected), groups, stored: Vec::new(), stored_ends: Vec::new() };
-        for partials in partials {
-            let mut partials = Cursor(partials);
+        let expected = partials.iter().map(|bytes| bytes.len()).sum::<usize>() / 24;
+        let (mut keys, mut owners) = (Interner::with_capacity(expected), Vec::with_capacity(expected));
+        for mut partials in partials.iter().map(|bytes| Cursor(bytes)) {
             while !partials.is_empty() {
-                let group = touched.group(partials.bytes()?, shard, round)?;
-                touched.groups.merge(group, &mut partials, round.own_layout)?;
+                owners.push(keys.add(partials.bytes()?).0);
+                round.own_layout.iter().try_for_each(|_| partials.bytes().map(drop))?;
             }
         }
         let all = round.rewrite.then(|| shard.iter().map(|(key, _)| key)).into_iter().flatten();
         let others = due.iter().map(|key| &**key).chain(all).chain(is_bare.then_some(&[][..]));
         for key in others.filter(|key| key.first().is_none_or(|first| *first < MEMBER)) {
-            touched.group(key, shard, round)?;
+            keys.add(key);
         }
-        Some(touched)
+
+        // What is stored is merged first, because it stands for earlier records.
+        let mut groups = Groups::new(&self.grouping.accumulators);
+        groups.grow(keys.len());
+        let (mut stored, mut stored_ends) = (Vec::new(), Vec::with_capacity(keys.len()));
+        for group in 0..keys.len() as u32 {
+            prefetch_from(group, &keys, shard);
+            if let Some(entry) = shard.get(keys.key(group)) {
+                groups.merge(group, &mut Cursor(entry.value.get(1..)?), round.stored_layout)?;
+                stored.extend_from_slice(entry.value);
+            }
+            stored_ends.push(stored.len());
+        }
+        let mut owners = owners.into_iter();
+        for mut partials in partials.iter().map(|bytes| Cursor(bytes)) {
+            while !partials.is_empty() {
+                partials.bytes()?;
+                groups.merge(owners.next()?, &mut partials, round.own_layout)?;
+            }
+        }
+        Some(Touched { keys, groups, stored, stored_ends })
     }
 
     /// Counts the values that count(DISTINCT) has not seen in their groups before, and remembers them.

@@ -1,6 +1,7 @@
 //! Folds one partition's records of one batch into partial groups, on the thread that read them.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use arrow::array::{ArrayRef, AsArray};
 use arrow::datatypes::{DataType, Int64Type};
@@ -21,6 +22,10 @@ use crate::time::micros;
 const STATE_BYTES: usize = 32;
 /// With more groups than this, folding misses the processor's cache, so they are packed and begun afresh.
 const CACHED_GROUPS: usize = 32_768;
+/// Once folding has saved less than a fifth of the rows, this many become a group each before it is tried again.
+const UNFOLDED_ROWS: usize = 32 * CACHED_GROUPS;
+/// Fewer rows are always folded, since packing has a cost of its own.
+const MIN_UNFOLDED_FRAME: usize = 256;
 /// A partial group must fit one message, so sets of values are sent on when they reach this size.
 const REGROUP_BYTES: usize = 256 << 10;
 
@@ -56,10 +61,20 @@ struct Plan {
     flow: Flow,
     destination: Destination,
     step: String,
+    /// What is left of [`UNFOLDED_ROWS`].
+    unfolded: AtomicUsize,
+}
+
+impl Plan {
+    /// Whether these rows are to become a group each.
+    fn skips_folding(&self, rows: usize) -> bool {
+        let take = |left: usize| left.checked_sub(rows);
+        rows >= MIN_UNFOLDED_FRAME && self.unfolded.fetch_update(Ordering::Relaxed, Ordering::Relaxed, take).is_ok()
+    }
 }
 
 pub fn intake(grouping: &Arc<Grouping>, flow: Flow, destination: Destination, step: &str) -> OpenIntake {
-    let plan = Arc::new(Plan { grouping: grouping.clone(), flow, destination, step: step.into() });
+    let plan = Arc::new(Plan { grouping: grouping.clone(), flow, destination, step: step.into(), unfolded: 0.into() });
     Box::new(move || {
         let groups = Groups::new(&plan.grouping.accumulators);
         Box::new(Partial {
@@ -68,6 +83,7 @@ pub fn intake(grouping: &Arc<Grouping>, flow: Flow, destination: Destination, st
             groups,
             ids: Vec::new(),
             packed: Vec::new(),
+            rows: 0,
             held: 0,
         })
     })
@@ -81,6 +97,8 @@ struct Partial {
     ids: Vec<u32>,
     /// What becomes [`Partials`].
     packed: Vec<Vec<u8>>,
+    /// How many rows `groups` hold.
+    rows: usize,
     /// The most that `keys` and `groups` have taken, which the task has been told of.
     held: usize,
 }
@@ -115,7 +133,9 @@ impl Partial {
             self.fold(&half(0, rows / 2), rows / 2, task)?;
             return self.fold(&half(rows / 2, rows - rows / 2), rows - rows / 2, task);
         }
-        self.find_groups(columns, rows)?;
+        let unfolded = self.plan.skips_folding(rows);
+        self.find_groups(columns, rows, unfolded)?;
+        self.rows += rows;
         self.groups.grow(self.keys.len());
         for (accumulator, states) in self.plan.grouping.accumulators.iter().zip(&mut self.groups.states) {
             states.update(&self.ids, &columns[accumulator.inputs.clone()])?;
@@ -125,7 +145,15 @@ impl Partial {
         task.hold(size.saturating_sub(self.held));
         self.held = self.held.max(size);
         let is_full = match self.plan.destination {
-            Destination::Port(_) => self.keys.len() >= CACHED_GROUPS,
+            // A later row that was folded into an earlier group would overtake these.
+            _ if unfolded => true,
+            Destination::Port(_) if self.keys.len() >= CACHED_GROUPS => {
+                if self.keys.len() * 5 > self.rows * 4 {
+                    self.plan.unfolded.store(UNFOLDED_ROWS, Ordering::Relaxed);
+                }
+                true
+            }
+            Destination::Port(_) => false,
             Destination::Topic(..) => extra > REGROUP_BYTES,
         };
         if is_full {
@@ -141,7 +169,7 @@ impl Partial {
         Ok(sizes.sum::<Result<usize, _>>()? > REGROUP_BYTES)
     }
 
-    fn find_groups(&mut self, columns: &[ArrayRef], rows: usize) -> Result<()> {
+    fn find_groups(&mut self, columns: &[ArrayRef], rows: usize, unfolded: bool) -> Result<()> {
         let grouping = &self.plan.grouping;
         let mut columns = columns[..grouping.values.len() + usize::from(grouping.window.is_some())].to_vec();
         if let (Some(window), Some((_, Part::WindowEnd))) = (grouping.window, grouping.bound()) {
@@ -153,8 +181,12 @@ impl Partial {
         let (columns, mut key) = (Encoder::all(&columns)?, Vec::new());
         self.ids.clear();
         self.ids.extend((0..rows).map(|row| {
+            let encode = |key: &mut Vec<u8>| columns.iter().for_each(|column| column.put(row, key));
+            if unfolded {
+                return self.keys.append(encode);
+            }
             key.clear();
-            columns.iter().for_each(|column| column.put(row, &mut key));
+            encode(&mut key);
             self.keys.add(&key).0
         }));
         Ok(())
@@ -198,5 +230,6 @@ impl Partial {
             }
         }
         self.keys.clear();
+        self.rows = 0;
     }
 }

@@ -3,6 +3,7 @@
 mod edits;
 mod faults;
 mod flights;
+mod many_groups;
 mod outputs;
 mod running;
 mod windows;
