@@ -36,11 +36,18 @@ pub(crate) fn runtime() -> Result<&'static Handle> {
     runtime.map(Runtime::handle).map_err(|error| Error::failed(format!("cannot start the async runtime: {error}")))
 }
 
+/// glibc hands memory back to the kernel above twice the largest block that was freed so far. So unless
+/// a large one is, the pages of every fetch from Kafka are faulted in anew. See M_MMAP_THRESHOLD in mallopt(3).
+fn keep_freed_memory() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(24 << 20)));
+}
+
 /// Starts a job on threads of its own. Only a mistake in the job itself, or an address that is
 /// taken, is reported here.
 pub(crate) fn start(mut plan: Plan, until_caught_up: bool) -> Result<JobHandle> {
     plan.settings.fill_from_environment();
     plan.check()?;
+    keep_freed_memory();
     let (plan, shared) = (Arc::new(plan), Arc::new(Shared::default()));
     let (observer, server) = Observer::start(&plan, &shared)?;
     if let Some(file) = &plan.settings.stop_file {

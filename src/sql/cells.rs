@@ -163,7 +163,7 @@ impl Cells {
         });
     }
 
-    #[inline]
+    #[inline(always)]
     fn scalar(&self, row: usize) -> Cell<'_> {
         if self.is_null(row) {
             return Cell::Null;

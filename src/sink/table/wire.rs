@@ -82,7 +82,7 @@ impl Wire {
     }
 
     /// Appends the cell's length and bytes. After an error, `out` ends in rubbish.
-    #[inline]
+    #[inline(always)]
     pub(super) fn encode(self, cell: Cell<'_>, out: &mut Vec<u8>) -> Result<(), String> {
         match (self, cell) {
             (_, Cell::Null) => out.extend_from_slice(&(-1i32).to_be_bytes()),
@@ -91,16 +91,20 @@ impl Wire {
             (Self::Text, Cell::Text(text)) if fits(text.len()) && !text.as_bytes().contains(&0) => {
                 put(out, text.as_bytes())
             }
-            _ => {
-                let start = out.len();
-                out.extend_from_slice(&[0; 4]);
-                if self.convert(cell, out).is_none() || !fits(out.len() - start) {
-                    return Err(self.refusal(cell));
-                }
-                let length = (out.len() - start - 4) as i32;
-                out[start..start + 4].copy_from_slice(&length.to_be_bytes());
-            }
+            _ => return self.encode_converted(cell, out),
         }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn encode_converted(self, cell: Cell<'_>, out: &mut Vec<u8>) -> Result<(), String> {
+        let start = out.len();
+        out.extend_from_slice(&[0; 4]);
+        if self.convert(cell, out).is_none() || !fits(out.len() - start) {
+            return Err(self.refusal(cell));
+        }
+        let length = (out.len() - start - 4) as i32;
+        out[start..start + 4].copy_from_slice(&length.to_be_bytes());
         Ok(())
     }
 
