@@ -41,6 +41,8 @@ pub(super) struct Batch {
     pub time: Timestamp,
     shares: BTreeMap<LaneId, Share>,
     set_aside: Vec<SetAside>,
+    /// The size of each lane's records.
+    bytes: BTreeMap<LaneId, u64>,
     pub report: BatchReport,
     pub records: u64,
 }
@@ -68,7 +70,7 @@ impl Batch {
             computing: Duration::ZERO,
             committing: Duration::ZERO,
         };
-        Self { time, shares: BTreeMap::new(), set_aside: Vec::new(), report, records: 0 }
+        Self { time, shares: BTreeMap::new(), set_aside: Vec::new(), bytes: BTreeMap::new(), report, records: 0 }
     }
 
     /// Adds what a partition has yielded, and moves its progress.
@@ -80,7 +82,7 @@ impl Batch {
             return;
         }
         self.records += harvest.records;
-        self.report.bytes += harvest.bytes;
+        *self.bytes.entry(partition.lane).or_default() += harvest.bytes;
         self.report.oldest_record = self.report.oldest_record.into_iter().chain(harvest.oldest_record).min();
         harvest.causes.iter().for_each(|cause| *self.report.set_aside.entry(*cause).or_default() += 1);
 
@@ -198,21 +200,24 @@ impl Batch {
         if commit.lanes.is_empty() && commit.writes.is_empty() {
             return Ok(Computed::Nothing);
         }
-        self.describe(&commit);
         Ok(Computed::Ready(commit))
     }
 
-    fn describe(&mut self, commit: &Commit) {
-        self.report.lanes = commit.lanes.iter().map(|lane| lane.history.clone()).collect();
+    /// Reports on the batch's commit, or on a piece of it.
+    pub fn describe(&self, commit: &Commit) -> BatchReport {
+        let mut report = self.report.clone();
+        report.bytes = commit.lanes.iter().filter_map(|lane| self.bytes.get(&lane.history.lane)).sum();
+        report.lanes = commit.lanes.iter().map(|lane| lane.history.clone()).collect();
         for write in &commit.writes {
             match write {
-                Write::Rows(rows) => *self.report.rows.entry(rows.sink).or_default() += rows.len() as u64,
+                Write::Rows(rows) => *report.rows.entry(rows.sink).or_default() += rows.len() as u64,
                 Write::Parcel(parcel) => {
-                    *self.report.parcel_bytes.entry(parcel.sink).or_default() += parcel.payload.len() as u64
+                    *report.parcel_bytes.entry(parcel.sink).or_default() += parcel.payload.len() as u64
                 }
                 Write::Custom(_) | Write::Effect(_) => {}
             }
         }
+        report
     }
 }
 

@@ -1,5 +1,6 @@
 //! Commits one batch while the next is computed.
 
+use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,8 +11,10 @@ use super::{BatchReport, Commit, CommitError, Parts, Write};
 use crate::error::panic_text;
 use crate::{Error, Result};
 
-type Job = (Commit, BatchReport);
-type Outcome = Result<BatchReport, CommitError>;
+/// A batch, whole or in pieces that have no lane in common.
+type Job = Vec<(BatchReport, Commit)>;
+/// After an error, some pieces may have committed. The lanes' tokens tell.
+type Outcome = Result<Vec<BatchReport>, CommitError>;
 
 enum Place {
     Thread {
@@ -19,10 +22,10 @@ enum Place {
         outcomes: Receiver<Outcome>,
     },
     /// The commit happens when its outcome is asked for, which overlaps batches without a thread.
-    Deferred(Option<Box<Job>>),
+    Deferred(Option<Job>),
 }
 
-/// Holds at most one commit at a time.
+/// Holds at most one batch at a time.
 pub(super) struct Committer {
     parts: Arc<Parts>,
     place: Place,
@@ -50,7 +53,7 @@ impl Committer {
             }
         };
         let spawned = std::thread::Builder::new().name("committer".into()).spawn(work);
-        spawned.map_err(|error| Error::failed(format!("cannot start a thread: {error}")))?;
+        spawned.map_err(no_thread)?;
         Ok(committer)
     }
 
@@ -63,15 +66,15 @@ impl Committer {
         self.outstanding && matches!(self.place, Place::Thread { .. }) && !self.busy.load(Ordering::Acquire)
     }
 
-    pub fn submit(&mut self, commit: Commit, report: BatchReport) {
+    pub fn submit(&mut self, job: Job) {
         assert!(!self.outstanding, "a batch commits only after the one before it");
         self.outstanding = true;
         match &mut self.place {
-            Place::Deferred(slot) => *slot = Some(Box::new((commit, report))),
+            Place::Deferred(slot) => *slot = Some(job),
             Place::Thread { jobs, .. } => {
                 self.busy.store(true, Ordering::Release);
                 // If the thread is gone, `wait` says so.
-                let _ = jobs.send((commit, report));
+                let _ = jobs.send(job);
             }
         }
     }
@@ -82,7 +85,7 @@ impl Committer {
             return None;
         }
         match &mut self.place {
-            Place::Deferred(slot) => slot.take().map(|job| commit(&self.parts, *job)),
+            Place::Deferred(slot) => slot.take().map(|job| commit(&self.parts, job)),
             Place::Thread { outcomes, .. } => {
                 Some(outcomes.recv().unwrap_or_else(|_| Err(Error::failed("the committing thread has ended").into())))
             }
@@ -90,16 +93,43 @@ impl Committer {
     }
 }
 
-fn commit(parts: &Parts, (commit, mut report): Job) -> Outcome {
+fn no_thread(error: std::io::Error) -> Error {
+    Error::failed(format!("cannot start a thread: {error}"))
+}
+
+/// Commits the pieces side by side, and returns only when each has an outcome.
+fn commit(parts: &Parts, job: Job) -> Outcome {
+    let outcomes: Vec<_> = std::thread::scope(|scope| {
+        let mut pieces = job.into_iter();
+        let own = pieces.next();
+        let start = |piece| {
+            std::thread::Builder::new().name("committer".into()).spawn_scoped(scope, move || commit_piece(parts, piece))
+        };
+        let others: Vec<_> = pieces.map(start).collect();
+        let own = own.map(|piece| commit_piece(parts, piece));
+        let others = others.into_iter().map(|thread| thread.map_err(no_thread)?.join().map_err(panicked)?);
+        own.into_iter().chain(others).collect()
+    });
+    let mut committed: Vec<_> = outcomes.iter().flatten().filter(|report| !report.lanes.is_empty()).collect();
+    committed.sort_by_key(|report| report.id);
+    committed.into_iter().for_each(|report| publish(parts, report));
+    outcomes.into_iter().collect()
+}
+
+fn panicked(panic: Box<dyn Any + Send>) -> Error {
+    Error::failed(format!("an output {}; nothing of the batch was committed", panic_text(&*panic)))
+}
+
+fn commit_piece(parts: &Parts, (report, commit): (BatchReport, Commit)) -> Result<BatchReport, CommitError> {
     let started = Instant::now();
     let outcome = catch_unwind(AssertUnwindSafe(|| run_effects_and_commit(parts, commit)));
-    let mut facts = parts.shared.facts.lock();
-    facts.effects_since = None;
-    let panicked =
-        |panic: Box<_>| Error::failed(format!("an output {}; nothing of the batch was committed", panic_text(&*panic)));
-    let Some(id) = outcome.map_err(panicked)?? else { return Ok(report) };
+    parts.shared.facts.lock().effects_since = None;
+    let id = outcome.map_err(panicked)??.unwrap_or(report.id);
+    Ok(BatchReport { id, committing: started.elapsed(), ..report })
+}
 
-    (report.id, report.committing) = (id, started.elapsed());
+fn publish(parts: &Parts, report: &BatchReport) {
+    let mut facts = parts.shared.facts.lock();
     for range in report.lanes.iter().flat_map(|lane| &lane.ranges) {
         if let Some(position) = facts.committed.get_mut(&range.partition) {
             position.clone_from(&range.until.position);
@@ -110,9 +140,8 @@ fn commit(parts: &Parts, (commit, mut report): Job) -> Outcome {
     let records: u64 = report.lanes.iter().flat_map(|lane| &lane.ranges).map(|range| range.records).sum();
     let [reading_us, computing_us, committing_us] =
         [report.reading, report.computing, report.committing].map(|phase| phase.as_micros() as u64);
-    tracing::debug!(batch = id, records, reading_us, computing_us, committing_us, "committed");
-    parts.shared.announce(&report);
-    Ok(report)
+    tracing::debug!(batch = report.id, records, reading_us, computing_us, committing_us, "committed");
+    parts.shared.announce(report);
 }
 
 /// Returns the batch's id, or `None` if it had only effects and so changed no lane.

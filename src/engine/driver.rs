@@ -13,6 +13,7 @@ use super::committer::Committer;
 use super::holdings::Holdings;
 use super::intake::{Bounds, Cut, Intake, Request};
 use super::rejects::Rejects;
+use super::split::split;
 use super::trigger::{Due, Trigger};
 use super::{Activity, Cause, CommitError, LaneId, News, Parts, Threads, View};
 use crate::record::PartitionId;
@@ -20,6 +21,8 @@ use crate::{Error, Result, Timestamp};
 
 /// Reading pauses while the outbox is larger.
 const MAX_OUTBOX_BYTES: u64 = 256 << 20;
+/// After a failed commit this many are left whole, since Postgres may have had no more connections to give.
+const UNSPLIT_AFTER_FAILURE: u32 = 100;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Step {
@@ -40,6 +43,8 @@ pub(crate) struct Engine {
     committer: Committer,
     /// The lanes of the outstanding commit.
     committing: Vec<LaneId>,
+    /// How many commits are still to be left whole.
+    unsplit: u32,
     trigger: Trigger,
     /// Offsets at which reading ends for good.
     ends: Bounds,
@@ -69,6 +74,7 @@ impl Engine {
             in_doubt: true,
             committer,
             committing: Vec::new(),
+            unsplit: 0,
             ends: Bounds::new(),
             lookups: BTreeMap::new(),
         }
@@ -292,7 +298,11 @@ impl Engine {
         }
         self.committing = commit.lanes.iter().map(|lane| lane.history.lane).collect();
         commit.retried = retried;
-        self.committer.submit(commit, batch.report);
+        // A scripted batch must stay the one batch that it stands for.
+        let is_whole = matches!(scope, Scope::Given(_)) || self.unsplit > 0;
+        self.unsplit = self.unsplit.saturating_sub(1);
+        let pieces = split(commit, &self.parts.plan.graph, if is_whole { 1 } else { self.threads.count() });
+        self.committer.submit(pieces.into_iter().map(|piece| (batch.describe(&piece), piece)).collect());
         Ok(true)
     }
 
@@ -300,20 +310,23 @@ impl Engine {
     pub(super) fn settle(&mut self) -> Result<()> {
         match self.committer.wait() {
             None => Ok(()),
-            Some(Err(CommitError::Other(error))) => Err(error),
+            Some(Err(CommitError::Other(error))) => {
+                self.unsplit = UNSPLIT_AFTER_FAILURE;
+                Err(error)
+            }
             Some(Err(CommitError::Refused(faults))) => {
                 self.in_doubt = true;
                 self.rejects.blame(&self.parts, &self.held.keys, faults, Cause::Refused)
             }
-            Some(Ok(report)) => {
-                self.rejects.count_commit(&report);
+            Some(Ok(reports)) => {
+                reports.iter().for_each(|report| self.rejects.count_commit(report));
                 let moment = self.parts.shared.moment();
                 for id in self.committing.drain(..) {
                     self.held.lanes.entry(id).and_modify(|lane| lane.confirm(moment));
                 }
-                for range in report
-                    .lanes
+                for range in reports
                     .iter()
+                    .flat_map(|report| &report.lanes)
                     .flat_map(|lane| &lane.ranges)
                     .filter(|range| range.until.position.offset > range.from.position.offset)
                 {

@@ -18,6 +18,7 @@ mod parts;
 mod rejects;
 mod script;
 mod shared;
+mod split;
 mod task;
 mod threads;
 mod trigger;

@@ -16,7 +16,7 @@ const LOSES_STATEMENTS: &str = "the connection pooler loses prepared statements:
     PgBouncer 1.22.1 or later, pool by session, or connect to Postgres directly";
 
 /// Connections for threads outside the async runtime. Each thread uses one at a time, so a job has
-/// at most five: for commits, the heartbeat, housekeeping, the outbox and lookups.
+/// at most eight: up to four for commits, and the heartbeat, housekeeping, the outbox and lookups.
 ///
 /// sqlx's pool is not used, because it pings a returned connection without a deadline.
 #[derive(Clone)]

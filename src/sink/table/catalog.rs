@@ -64,11 +64,12 @@ pub(crate) async fn bind_table(
     };
     let tagged = sink.spec.mode == Mode::Append && attributes.iter().any(is_tag);
     let required = attributes.iter().filter(|attribute| attribute.required && !(tagged && is_tag(attribute)));
-    let (has_checks, defers, ancestors) = constraints(connection, oid).await?;
+    let (has_checks, defers, ancestors, relates_rows) = constraints(connection, oid).await?;
     let binding = Binding {
         has_checks: has_checks || attributes.iter().any(|Attribute { column, .. }| column.own_type != column.base_type),
         defers,
         ancestors,
+        appends_independently: sink.spec.mode == Mode::Append && can_copy && !relates_rows,
         required: required.map(|attribute| attribute.column.name.clone()).collect(),
         columns: Some(
             attributes.into_iter().filter(|attribute| attribute.writable).map(|attribute| attribute.column).collect(),
@@ -160,8 +161,9 @@ async fn attributes(connection: &mut PgConnection, oid: i64, key: &[String]) -> 
     Ok(rows.into_iter().map(attribute).collect())
 }
 
-/// Whether the table has a CHECK, whether it defers a constraint, and how many tables it refers to.
-async fn constraints(connection: &mut PgConnection, oid: i64) -> sqlx::Result<(bool, bool, i64)> {
+/// Whether the table has a CHECK, whether it defers a constraint, how many tables it refers to, and whether
+/// one row can bear on another: by a trigger, which a foreign key is too, or a unique or exclusion index.
+async fn constraints(connection: &mut PgConnection, oid: i64) -> sqlx::Result<(bool, bool, i64, bool)> {
     sqlx::query_as(
         "WITH RECURSIVE own (relation) AS (SELECT $1::bigint::oid UNION SELECT relid::oid FROM pg_partition_tree($1::bigint::oid)),
          reached (relation) AS (
@@ -169,7 +171,9 @@ async fn constraints(connection: &mut PgConnection, oid: i64) -> sqlx::Result<(b
              UNION SELECT confrelid FROM reached JOIN pg_constraint ON conrelid = relation AND contype = 'f')
          SELECT EXISTS (SELECT FROM own JOIN pg_constraint ON conrelid = relation AND contype = 'c'),
                 EXISTS (SELECT FROM own JOIN pg_trigger ON tgrelid = relation AND tginitdeferred),
-                (SELECT count(*) - 1 FROM reached)",
+                (SELECT count(*) - 1 FROM reached),
+                EXISTS (SELECT FROM own JOIN pg_trigger ON tgrelid = relation)
+                    OR EXISTS (SELECT FROM own JOIN pg_index ON indrelid = relation AND (indisunique OR indisexclusion))",
     )
     .bind(oid)
     .fetch_one(connection)

@@ -117,6 +117,8 @@ pub(crate) struct Binding {
     pub has_checks: bool,
     /// Whether it has a constraint that is checked only as the transaction ends.
     pub defers: bool,
+    /// Whether rows are only appended, and nothing lets one transaction's rows wait for or depend on another's.
+    pub appends_independently: bool,
     /// How many tables its foreign keys lead to, directly or not. A table has more than those it refers to.
     pub ancestors: i64,
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Cell, Shape, quote};
 use crate::bytes::Cursor;
-use crate::engine::{Origin, SinkId, Task, Write};
+use crate::engine::{LaneId, Origin, SinkId, Task, Write};
 
 /// Rows are handed on in pieces of about this size, which also bounds one message to Postgres.
 const PIECE_BYTES: usize = 1 << 20;
@@ -19,6 +19,8 @@ struct Mark {
 /// Rows as the tuples of a binary COPY.
 pub(crate) struct Rows {
     pub sink: SinkId,
+    /// The lane whose records they came from, once they are handed on.
+    pub lane: LaneId,
     pub shape: Arc<Shape>,
     data: Vec<u8>,
     marks: Vec<Mark>,
@@ -81,10 +83,14 @@ pub(crate) struct RowWriter {
 
 impl RowWriter {
     pub fn new(sink: SinkId, shape: Arc<Shape>) -> Self {
-        Self { rows: Rows { sink, shape, data: Vec::new(), marks: Vec::new() }, column: 0, problem: None }
+        Self {
+            rows: Rows { sink, lane: LaneId::FIRST, shape, data: Vec::new(), marks: Vec::new() },
+            column: 0,
+            problem: None,
+        }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn cell(&mut self, cell: Cell<'_>) {
         let Rows { shape, data, .. } = &mut self.rows;
         if self.column == 0 {
@@ -120,7 +126,7 @@ impl RowWriter {
     pub fn flush(&mut self, task: &mut Task<'_>) {
         if !self.rows.marks.is_empty() {
             let empty = Self::new(self.rows.sink, self.rows.shape.clone());
-            task.write(Write::Rows(std::mem::replace(self, empty).rows));
+            task.write(Write::Rows(Rows { lane: task.lane, ..std::mem::replace(self, empty).rows }));
         }
     }
 

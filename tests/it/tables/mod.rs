@@ -3,6 +3,7 @@
 mod bad_records;
 mod constraints;
 mod outages;
+mod pieces;
 mod shapes;
 
 use onceflow::Job;
