@@ -13,8 +13,8 @@ use crate::{Error, Result};
 
 /// A batch, whole or in pieces that have no lane in common.
 type Job = Vec<(BatchReport, Commit)>;
-/// After an error, some pieces may have committed. The lanes' tokens tell.
-type Outcome = Result<Vec<BatchReport>, CommitError>;
+/// How each piece ended.
+type Outcome = Vec<Result<BatchReport, CommitError>>;
 
 enum Place {
     Thread {
@@ -86,9 +86,9 @@ impl Committer {
         }
         match &mut self.place {
             Place::Deferred(slot) => slot.take().map(|job| commit(&self.parts, job)),
-            Place::Thread { outcomes, .. } => {
-                Some(outcomes.recv().unwrap_or_else(|_| Err(Error::failed("the committing thread has ended").into())))
-            }
+            Place::Thread { outcomes, .. } => Some(
+                outcomes.recv().unwrap_or_else(|_| vec![Err(Error::failed("the committing thread has ended").into())]),
+            ),
         }
     }
 }
@@ -113,7 +113,7 @@ fn commit(parts: &Parts, job: Job) -> Outcome {
     let mut committed: Vec<_> = outcomes.iter().flatten().filter(|report| !report.lanes.is_empty()).collect();
     committed.sort_by_key(|report| report.id);
     committed.into_iter().for_each(|report| publish(parts, report));
-    outcomes.into_iter().collect()
+    outcomes
 }
 
 fn panicked(panic: Box<dyn Any + Send>) -> Error {

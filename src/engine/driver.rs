@@ -301,25 +301,26 @@ impl Engine {
         // A scripted batch must stay the one batch that it stands for.
         let is_whole = matches!(scope, Scope::Given(_)) || self.unsplit > 0;
         self.unsplit = self.unsplit.saturating_sub(1);
-        let pieces = split(commit, &self.parts.plan.graph, if is_whole { 1 } else { self.threads.count() });
+        let pieces = split(commit, &self.parts.plan, if is_whole { 1 } else { self.threads.count() });
         self.committer.submit(pieces.into_iter().map(|piece| (batch.describe(&piece), piece)).collect());
         Ok(true)
     }
 
     /// Takes the outcome of the outstanding commit, waiting for it if need be.
     pub(super) fn settle(&mut self) -> Result<()> {
-        match self.committer.wait() {
-            None => Ok(()),
-            Some(Err(CommitError::Other(error))) => {
+        let Some(pieces) = self.committer.wait() else { return Ok(()) };
+        pieces.iter().flatten().for_each(|report| self.rejects.count_commit(report));
+        // If one piece has failed, the next claim tells which lanes have committed.
+        match pieces.into_iter().collect::<Result<Vec<_>, _>>() {
+            Err(CommitError::Other(error)) => {
                 self.unsplit = UNSPLIT_AFTER_FAILURE;
                 Err(error)
             }
-            Some(Err(CommitError::Refused(faults))) => {
+            Err(CommitError::Refused(faults)) => {
                 self.in_doubt = true;
                 self.rejects.blame(&self.parts, &self.held.keys, faults, Cause::Refused)
             }
-            Some(Ok(reports)) => {
-                reports.iter().for_each(|report| self.rejects.count_commit(report));
+            Ok(reports) => {
                 let moment = self.parts.shared.moment();
                 for id in self.committing.drain(..) {
                     self.held.lanes.entry(id).and_modify(|lane| lane.confirm(moment));

@@ -4,18 +4,21 @@
 //! of each other anyway, so each piece is a batch like any that another instance might have made.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-use super::{Commit, Graph, LaneId, Write};
+use super::{Commit, LaneId, Plan, Write};
 use crate::sink::SinkKind;
 
 /// Bounds an instance's connections.
 const MAX_PIECES: usize = 4;
 /// Below this many bytes of rows, another transaction costs more than it saves.
 const MIN_PIECE_BYTES: usize = 1 << 20;
+/// Once one piece has committed, its tick is over, and a piece that failed must wait for the next.
+const MAX_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Returns up to `most` commits, each with whole lanes.
-pub(super) fn split(commit: Commit, graph: &Graph, most: usize) -> Vec<Commit> {
-    let loads = loads(&commit, graph).unwrap_or_default();
+pub(super) fn split(commit: Commit, plan: &Plan, most: usize) -> Vec<Commit> {
+    let loads = loads(&commit, plan).unwrap_or_default();
     let loaded = loads.values().filter(|bytes| **bytes > 0).count();
     let count = most.min(MAX_PIECES).min(loaded).min(loads.values().sum::<usize>() / MIN_PIECE_BYTES);
     if count < 2 {
@@ -36,10 +39,11 @@ pub(super) fn split(commit: Commit, graph: &Graph, most: usize) -> Vec<Commit> {
 }
 
 /// The bytes of each lane's rows, unless the lanes' transactions could wait for or depend on each other.
-fn loads(commit: &Commit, graph: &Graph) -> Option<BTreeMap<LaneId, usize>> {
+fn loads(commit: &Commit, Plan { graph, settings, .. }: &Plan) -> Option<BTreeMap<LaneId, usize>> {
     // A watermark vouches for the progress of every lane.
     let has_watermarks = graph.sources.iter().any(|source| source.event_time.is_some());
-    if has_watermarks || !commit.set_aside.is_empty() || !commit.retried.is_empty() {
+    let needs_its_tick = settings.interval.is_some_and(|interval| interval > MAX_INTERVAL || !graph.states.is_empty());
+    if has_watermarks || needs_its_tick || !commit.set_aside.is_empty() || !commit.retried.is_empty() {
         return None;
     }
     let mut loads: BTreeMap<_, _> = commit.lanes.iter().map(|lane| (lane.history.lane, 0)).collect();

@@ -12,6 +12,8 @@ use crate::settings::Secret;
 use crate::{Error, ErrorKind, Result};
 
 const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
+/// One for each of their uses. Those that a split batch needed beyond them are closed again.
+const MAX_IDLE: usize = 5;
 const LOSES_STATEMENTS: &str = "the connection pooler loses prepared statements: set max_prepared_statements in \
     PgBouncer 1.22.1 or later, pool by session, or connect to Postgres directly";
 
@@ -59,7 +61,11 @@ impl Database {
             let result = tokio::time::timeout(deadline, work(&mut connection)).await;
             let result = result.map_err(|_| self.silence(deadline)).flatten();
             match &result {
-                Ok(_) => self.idle.lock().push(connection),
+                Ok(_) => {
+                    let mut idle = self.idle.lock();
+                    idle.push(connection);
+                    idle.truncate(MAX_IDLE);
+                }
                 // What broke this connection has probably broken the others.
                 Err(error) if error.passes() => self.idle.lock().clear(),
                 Err(_) => {}

@@ -13,8 +13,12 @@ const HELPING: i32 = 600;
 
 /// The interval lets a whole helping into one batch.
 fn job(database: &Database, topic: &Topic) -> JobFile {
+    job_every("1s", database, topic)
+}
+
+fn job_every(interval: &str, database: &Database, topic: &Topic) -> JobFile {
     let body = job_body(topic, "n = 'bigint', filler = 'text'", "wide", "SELECT * FROM input");
-    JobFile::new(database, &format!("{body}\n[batch]\nworkers = 2\ninterval = '1s'"))
+    JobFile::new(database, &format!("{body}\n[batch]\nworkers = 2\ninterval = '{interval}'"))
 }
 
 fn produce(topic: &Topic, numbers: Range<i32>) {
@@ -100,4 +104,26 @@ fn a_table_whose_rows_bear_on_each_other_is_written_in_one_transaction() {
         assert_numbers(&database, HELPING, "true");
         assert_eq!(most_pieces(&database), 1, "{tables}");
     }
+}
+
+#[test]
+fn a_batch_stays_whole_if_a_failed_piece_would_wait_long_for_the_next_tick() {
+    let (database, topic) = (Database::new(), Topic::new(PARTITIONS));
+    produce(&topic, 0..HELPING);
+    job_every("3s", &database, &topic).catch_up();
+    assert_numbers(&database, HELPING, "true");
+    assert_eq!(most_pieces(&database), 1);
+}
+
+#[test]
+fn a_piece_that_committed_counts_towards_the_rate_of_rejects() {
+    let (database, topic) = (Database::new(), Topic::new(PARTITIONS));
+    // A fifth of all rows, but two fifths of a piece's.
+    database.execute("CREATE TABLE wide (n bigint CHECK (n % 4 <> 0 OR n >= 480), filler text)");
+    produce(&topic, 0..HELPING);
+    let body = job_body(&topic, "n = 'bigint', filler = 'text'", "wide", "SELECT * FROM input");
+    let settings = "[batch]\nworkers = 2\ninterval = '1s'\n[dead_letters]\nmax_rate = 0.3";
+    JobFile::new(&database, &format!("{body}\n{settings}")).catch_up();
+    assert_numbers(&database, HELPING, "n % 4 <> 0 OR n >= 480");
+    assert_eq!(database.count("onceflow.dead_letters"), 120);
 }
